@@ -11,11 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnc.problems import _cute
+from jaxnc.problems import _burgers, _cute, _learning
 from jaxnc.problems._definition import Definition
 
-_SUITES = {"cute": _cute.SUITE}
-_DEFINITIONS = {**_cute.SUITE}
+_SUITES = {"cute": _cute.SUITE, "learning": _learning.SUITE}
+_DEFINITIONS = {
+    **_cute.SUITE,
+    **_learning.SUITE,
+    "burgers": _burgers.BURGERS,
+    "wide_network": _learning.WIDE_NETWORK,
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +30,8 @@ class Problem:
     Attributes:
         name: The name that `get` takes.
         fun: The objective. It computes in the precision of `x`.
-        x0: The start, in JAX's default float dtype.
+        x0: The start, in JAX's default float dtype: a flat array, but for `"wide_network"` a list
+            of layers.
         args: The problem's constant data, as a tuple of arrays.
     """
 
@@ -46,7 +52,7 @@ def get(name: str, n: int | None = None, *, seed: int = 0) -> Problem:
     """Build a test problem.
 
     Args:
-        name: The problem's name, such as `"GENROSE"`. See `names`.
+        name: The problem's name, from `names`, or `"burgers"` or `"wide_network"`.
         n: The number of variables. None gives the standard size: for `"cute"`, the paper's.
         seed: Chooses the start of a problem that starts at random. Nothing else depends on it.
 

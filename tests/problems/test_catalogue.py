@@ -18,6 +18,8 @@ from jaxnc import problems
         ("MSQRTBLS", 4, "Try n=9."),
         ("FMINSURF", 10**7, "Try n=9998244 or n=10004569"),
         ("SPMSRTLS", 11, "Try n=10 or n=13"),
+        ("pinn", 100, "one size only, so n=100 is not valid. Try n=321."),
+        ("wide_network", 10**6, "Try n=998566 or n=1000567"),
     ],
 )
 def test_an_invalid_size_names_its_valid_neighbours(name, n, message):
