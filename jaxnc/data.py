@@ -1,0 +1,129 @@
+"""Losses over data sets that are too large to differentiate in one piece."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+__all__ = ["mean_loss"]
+
+
+def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..., Array]:
+    """Return `fun(x, dataset, *args)`: the mean loss over all rows, computed chunk by chunk.
+
+    The value and its derivatives of every order are exact. Each derivative recomputes a chunk's
+    intermediate values, so the work space is that of a chunk, plus a few bytes for each chunk's
+    place in the data set.
+
+    Args:
+        loss: `loss(x, batch, *args)` is the mean over the rows of `batch`, a real scalar. It may
+            add a term that does not depend on the rows, such as a penalty on `x`. It must not
+            couple rows, as batch normalisation does.
+        chunk_size: The most rows in a batch. The last batch holds the rows that are left over, and
+            is weighted by their number; it is never padded.
+
+    Returns:
+        An objective for `jaxnc.minimize(fun, x0, args=(dataset, ...))`. `dataset` is a pytree of
+        arrays, rows first, and each `batch` has its structure. It may be sharded over its rows, if
+        `chunk_size` is at least the number of devices: each then supplies a part of every batch.
+
+    Example:
+        >>> fun = mean_loss(lambda x, rows: jnp.mean((rows - x) ** 2), chunk_size=2)
+        >>> print(f"{fun(1.0, jnp.arange(5.0)):.1f}")
+        3.0
+    """
+    if not callable(loss):
+        raise TypeError(f"`loss` must be a function loss(x, batch), not {type(loss).__name__}.")
+    if not isinstance(chunk_size, numbers.Integral) or isinstance(chunk_size, bool):
+        raise TypeError(f"`chunk_size` must be an integer number of rows, not {chunk_size!r}.")
+    if chunk_size < 1:
+        raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
+
+    def fun(x: Any, dataset: Any, *args: Any) -> Array:
+        rows = _count_rows(dataset)
+        dataset = jax.tree.map(jnp.asarray, dataset)
+
+        # Closing over x and args lets them hold leaves that are not arrays.
+        def batch_loss(batch: Any) -> Array:
+            return _real_scalar(loss(x, batch, *args))
+
+        if rows <= chunk_size:
+            return batch_loss(dataset)
+        return _chunked_mean(batch_loss, dataset, rows, int(chunk_size))
+
+    return fun
+
+
+def _chunked_mean(
+    batch_loss: Callable[[Any], Array], dataset: Any, rows: int, chunk_size: int
+) -> Array:
+    # A slice across shards would gather the whole data set on every device. So the rows are seen
+    # as equal blocks, one for each device that might hold some, and a chunk draws on every block.
+    blocks = math.gcd(rows, jax.device_count())
+    if blocks > chunk_size:
+        blocks = 1
+    block_rows, stride = rows // blocks, chunk_size // blocks
+    full_chunks, left_over = divmod(block_rows, stride)
+
+    def take(leaf: Array, start: Array | int, count: int) -> Array:
+        row_shape = leaf.shape[1:]
+        by_block = leaf.reshape(blocks, block_rows, *row_shape)
+        part = lax.dynamic_slice_in_dim(by_block, start, count, 1, allow_negative_indices=False)
+        return part.reshape(blocks * count, *row_shape)
+
+    # With the slice inside the checkpoint and the running total outside it, `start` is all that a
+    # derivative keeps of a chunk.
+    @functools.partial(jax.checkpoint, static_argnums=1, prevent_cse=False)
+    def chunk_loss(start: Array | int, count: int) -> Array:
+        return batch_loss(jax.tree.map(lambda leaf: take(leaf, start, count), dataset))
+
+    starts = stride * jnp.arange(full_chunks, dtype=jnp.int32)
+    value = jax.eval_shape(lambda start: chunk_loss(start, stride), np.int32(0))
+    # In half precision the total would soon be too coarse to register another chunk.
+    zero = jnp.zeros_like(value, dtype=jnp.promote_types(value.dtype, jnp.float32))
+    total, _ = lax.scan(lambda sum_, start: (sum_ + chunk_loss(start, stride), None), zero, starts)
+    mean = total * (stride / block_rows)
+    if left_over:
+        mean += chunk_loss(full_chunks * stride, left_over) * (left_over / block_rows)
+    return mean.astype(value.dtype)
+
+
+def _count_rows(dataset: Any) -> int:
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(dataset):
+        name = f"dataset{jax.tree_util.keystr(path)}"
+        if not getattr(leaf, "shape", ()):
+            raise ValueError(
+                f"`{name}` has no rows: every leaf of `dataset` must be an array, rows first. "
+                "Pass other values after it, as in args=(dataset, value)."
+            )
+        lengths[name] = leaf.shape[0]
+    if len(set(lengths.values())) > 1:
+        listing = ", ".join(f"`{name}` has {length}" for name, length in lengths.items())
+        raise ValueError(
+            f"Every leaf of `dataset` must have the same number of rows, but {listing}. "
+            "Put the rows on the first axis of each."
+        )
+    rows = next(iter(lengths.values()), 0)
+    if rows == 0:
+        raise ValueError("`dataset` is empty. A mean needs at least one row.")
+    return rows
+
+
+def _real_scalar(value: Any) -> Array:
+    if isinstance(value, jax.Array | np.ndarray | np.generic | float):
+        value = jnp.asarray(value)
+        if value.shape == () and jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        found = f"an array of shape {value.shape} and dtype {value.dtype}"
+    else:
+        found = f"a value of type {type(value).__name__}"
+    raise ValueError(
+        f"`loss` must return a real scalar, the mean over the batch's rows, but returned {found}."
+    )
