@@ -19,7 +19,8 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
 
     The value and its derivatives of every order are exact. Each derivative recomputes a chunk's
     intermediate values, so the work space is that of a chunk, plus a few bytes for each chunk's
-    place in the data set.
+    place in the data set. A reverse derivative with respect to the data set itself passes over
+    its result once for each chunk, so give it large chunks.
 
     Args:
         loss: `loss(x, batch, *args)` is the mean over the rows of `batch`, a real scalar. It may
@@ -55,7 +56,8 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
 
         if rows <= chunk_size:
             return batch_loss(dataset)
-        return _chunked_mean(batch_loss, dataset, rows, int(chunk_size))
+        mean = functools.partial(_chunked_mean, batch_loss, rows=rows, chunk_size=int(chunk_size))
+        return _under_its_mesh(mean, dataset)
 
     return fun
 
@@ -92,6 +94,21 @@ def _chunked_mean(
     if left_over:
         mean += chunk_loss(full_chunks * stride, left_over) * (left_over / block_rows)
     return mean.astype(value.dtype)
+
+
+def _under_its_mesh(mean: Callable[[Any], Array], dataset: Any) -> Array:
+    """Stand in for `jax.set_mesh`, which JAX 0.12 needs to differentiate on an explicit mesh."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(dataset))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return mean(dataset)
+
+    @jax.jit  # nothing runs eagerly under an abstract mesh
+    def mean_under_mesh(dataset: Any) -> Array:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return mean(dataset)
+
+    return mean_under_mesh(dataset)
 
 
 def _count_rows(dataset: Any) -> int:

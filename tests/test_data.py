@@ -138,10 +138,12 @@ run = jax.jit(derivatives, static_argnums=0)
 x, rows = np.array([0.3, -0.2]), np.random.default_rng(0).normal(size=(108, 2))
 expected = np.hstack(run(loss, x, rows))
 for devices, axis_type in [(4, AxisType.Auto), (2, AxisType.Explicit)]:
-    with jax.set_mesh(jax.make_mesh((devices,), ("rows",), (axis_type,))):
-        inputs = jax.device_put(x, jax.P()), jax.device_put(rows, jax.P("rows"))
-        compiled = run.lower(mean_loss(loss, chunk_size=22), *inputs).compile()
-        np.testing.assert_allclose(np.hstack(compiled(*inputs)), expected, rtol=1e-12)
+    mesh = jax.make_mesh((devices,), ("rows",), (axis_type,))
+    shardings = jax.NamedSharding(mesh, jax.P()), jax.NamedSharding(mesh, jax.P("rows"))
+    inputs = jax.device_put((x, rows), shardings)
+    compiled = run.lower(mean_loss(loss, chunk_size=22), *inputs).compile()
+    np.testing.assert_allclose(np.hstack(compiled(*inputs)), expected, rtol=1e-12)
+    np.testing.assert_allclose(mean_loss(loss, chunk_size=22)(*inputs), expected[0], rtol=1e-12)
     program = compiled.as_text()
     assert "all-reduce" in program
     assert not any(move in program for move in ["all-gather", "all-to-all", "collective-permute"])
