@@ -1,0 +1,44 @@
+"""A matrix-free truncated Newton minimiser for JAX that uses negative curvature.
+
+The method is that of Gould, Lucidi, Roma and Toint (2000), doi:10.1080/10556780008805794.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from jaxnc import preconditioners, rules
+from jaxnc._method.method import Method
+from jaxnc._minimize import minimize
+from jaxnc._records import Direction, Record, Status
+from jaxnc._result import Result
+from jaxnc._solver import Solver
+from jaxnc._state import State
+
+if TYPE_CHECKING:
+    from jaxnc import adapters, checkpoint, data, plots, problems
+
+__all__ = [
+    "Direction",
+    "Method",
+    "Record",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "adapters",
+    "checkpoint",
+    "data",
+    "minimize",
+    "plots",
+    "preconditioners",
+    "problems",
+    "rules",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the modules around the solver on first use."""
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""The paper: the directions, the test (2.1), the curves, the line searches and the presets."""

@@ -1,0 +1,199 @@
+"""The map between a user's pytree and the real vector that the method works on."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnc._tree import Vector
+
+PyTree = Any
+
+
+def is_array(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+    return isinstance(leaf, Array)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf belongs to a JAX transformation in progress."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Static:
+    """A value that is no array, fit for a pytree's structure even if it cannot be hashed."""
+
+    def __init__(self, value: Any) -> None:
+        self._value = value
+        try:
+            hash(value)
+            self._key: tuple[Any, Any] = (type(value), value)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def get(self, keep: bool = True) -> Any:
+        return self._value if keep else None
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+class _Empty(Static):
+    """An array with no entries. Orbax cannot store one, so only its type is kept."""
+
+    def __init__(self, array: Any) -> None:
+        super().__init__((array.shape, jax.dtypes.canonicalize_dtype(array.dtype)))
+
+    def get(self, keep: bool = True) -> Any:
+        return jnp.zeros(*self._value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree with its arrays taken out."""
+
+    structure: Any
+    leaves: tuple[Static | None, ...]
+
+    @staticmethod
+    def of(tree: PyTree, take: Callable[[Any], bool] = is_array) -> tuple["Skeleton", list[Any]]:
+        """The skeleton, and the leaves that `take` chose."""
+        leaves, structure = jax.tree.flatten(tree)
+        kept = tuple(
+            Static(leaf) if not take(leaf) else _Empty(leaf) if np.size(leaf) == 0 else None
+            for leaf in leaves
+        )
+        taken = [leaf for leaf, static in zip(leaves, kept, strict=True) if static is None]
+        return Skeleton(structure, kept), taken
+
+    def fill(self, arrays: Sequence[Any], keep_static: bool = True) -> PyTree:
+        supply = iter(arrays)
+        return self.structure.unflatten(
+            next(supply) if leaf is None else leaf.get(keep_static)
+            for leaf in self.leaves
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the vector's leaves go in the user's pytree.
+
+    The vector has the widest dtype among the parameters. A complex leaf is two leaves of the
+    vector: its real and its imaginary part.
+    """
+
+    skeleton: Skeleton
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[Any, ...]
+
+    @staticmethod
+    def split(x: PyTree, name: str = "x0") -> tuple["Layout", Vector, list[Array]]:
+        """The layout of `x`, its parameters as a vector, and its integer and boolean arrays."""
+        skeleton, arrays = Skeleton.of(_numbers_as_array(x))
+        arrays = [jnp.asarray(array) for array in arrays]
+        layout = Layout(skeleton, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
+        if not layout._optimised_dtypes:
+            raise ValueError(
+                f"{name} has nothing to optimise: it holds no float or complex array with entries. "
+                "Integer arrays, and Python numbers inside a pytree, stay as they are; convert "
+                "them with jnp.asarray(value, dtype=float)."
+            )
+        for dtype in layout._optimised_dtypes:
+            if jnp.finfo(dtype).bits < 32:
+                raise TypeError(
+                    f"{name} holds {dtype} parameters, which are too coarse for a line search. "
+                    "Cast them with optax.tree.cast(params, jnp.float32), and cast the result back."
+                )
+        frozen = [array for array in arrays if not _is_inexact(array.dtype)]
+        return layout, layout._vector(arrays, conjugate=False), frozen
+
+    @property
+    def _optimised_dtypes(self) -> list[Any]:
+        return [dtype for dtype in self.dtypes if _is_inexact(dtype)]
+
+    @property
+    def dtype(self) -> Any:
+        return max((jnp.finfo(d).dtype for d in self._optimised_dtypes), key=lambda d: d.itemsize)
+
+    @property
+    def eps(self) -> float:
+        """The rounding unit of the coarsest parameter."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self._optimised_dtypes)
+
+    def merge(self, vector: Vector, frozen: Sequence[Array]) -> PyTree:
+        """The user's pytree. The vector may have batch axes."""
+        return self.skeleton.fill(self._arrays(vector, frozen, conjugate=False))
+
+    def merge_tangent(
+        self, vector: Vector, frozen: Sequence[Array], conjugate: bool = False
+    ) -> PyTree:
+        """A direction, or with `conjugate` a gradient as `jax.grad` gives it.
+
+        Integer and boolean arrays get zeros, and other fixed leaves get None.
+        """
+        zeros = [None if _is_key(array.dtype) else jnp.zeros_like(array) for array in frozen]
+        return self.skeleton.fill(self._arrays(vector, zeros, conjugate), keep_static=False)
+
+    def flatten(self, tree: PyTree, name: str, conjugate: bool = False) -> Vector:
+        """The vector of a pytree that matches the parameters. Its fixed leaves are ignored."""
+        remedy = f"{name} must have the structure and shapes of the parameters"
+        try:
+            leaves = self.skeleton.structure.flatten_up_to(tree)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"{remedy}, {self.skeleton.structure}, but it has {jax.tree.structure(tree)}."
+            ) from error
+        arrays = [a for a, kept in zip(leaves, self.skeleton.leaves, strict=True) if kept is None]
+        for array, shape, dtype in zip(arrays, self.shapes, self.dtypes, strict=True):
+            numeric = is_array(array) or isinstance(array, numbers.Number)
+            if _is_inexact(dtype) and not (numeric and jnp.shape(array) == shape):
+                found = f"shape {jnp.shape(array)}" if numeric else f"a {type(array).__name__}"
+                raise ValueError(f"{remedy}: expected shape {shape}, but found {found}.")
+        return self._vector(arrays, conjugate)
+
+    def _vector(self, arrays: Sequence[Any], conjugate: bool) -> Vector:
+        parts = []
+        for array, dtype in zip(arrays, self.dtypes, strict=True):
+            if jnp.issubdtype(dtype, jnp.complexfloating):
+                parts += [jnp.real(array), -jnp.imag(array) if conjugate else jnp.imag(array)]
+            elif _is_inexact(dtype):
+                parts.append(array)
+        return [lax.convert_element_type(part, self.dtype) for part in parts]
+
+    def _arrays(self, vector: Vector, frozen: Sequence[Any], conjugate: bool) -> list[Any]:
+        parts, fixed = iter(vector), iter(frozen)
+
+        def array(dtype: Any) -> Any:
+            if not _is_inexact(dtype):
+                return next(fixed)
+            part = next(parts)
+            if jnp.issubdtype(dtype, jnp.complexfloating):
+                imaginary = next(parts)
+                part = lax.complex(part, -imaginary if conjugate else imaginary)
+            return part if part.dtype == dtype else part.astype(dtype)
+
+        return [array(dtype) for dtype in self.dtypes]
+
+
+def _is_inexact(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.inexact)
+
+
+def _is_key(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key)
+
+
+def _numbers_as_array(x: PyTree) -> PyTree:
+    entries = x if type(x) in (list, tuple) else [x]
+    if entries and all(type(entry) in (int, float, complex) for entry in entries):
+        return jnp.asarray(x, dtype=complex if complex in map(type, entries) else float)
+    return x

@@ -1,0 +1,212 @@
+"""`Solver`: checks the options, traces the user's functions, and hands them to the loop."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnc import _checks, _driver, _iteration
+from jaxnc._driver import NEVER, Callback, Job
+from jaxnc._iteration import Limits, Plan
+from jaxnc._krylov import learned
+from jaxnc._krylov.learned import Learned
+from jaxnc._method.method import Method
+from jaxnc._objective import HVP_MODES, Staged, stage_objective
+from jaxnc._parameters import Layout, PyTree, is_array, is_traced
+from jaxnc._result import Result, result_of
+from jaxnc._state import Labels, State
+from jaxnc._tree import Vector
+
+DEFAULT_MAX_STEPS = 50_000
+
+Preconditioner = str | Learned | Callable[..., PyTree] | None
+
+
+class Solver:
+    """`jaxnc.minimize`, one step at a time. It takes the same keywords.
+
+        solver = jaxnc.Solver(fun)
+        state = solver.init(x0, args)
+        while not state.done:
+            state = solver.step(state, args)
+        result = solver.result(state)
+
+    Every method is pure, and works under `jit`, `vmap` and `scan`.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        method: str | Method = "adaptive",
+        gtol: float | Array | None = None,
+        max_steps: int = DEFAULT_MAX_STEPS,
+        max_cost: float | Array | None = None,
+        max_step_norm: float | Array | None = None,
+        has_aux: bool = False,
+        check_curvature: bool | None = None,
+        key: Array | None = None,
+        hvp: str | Callable[..., PyTree] = "auto",
+        preconditioner: Preconditioner = "auto",
+        history: bool = False,
+        callback: Callback | None = None,
+        progress: bool = False,
+    ) -> None:
+        _checks.function("fun", fun, "(x, *args) that returns a scalar")
+        if not isinstance(method, Method):
+            method = Method.preset(method)
+        if gtol is not None:
+            _checks.number("gtol", gtol, 0)
+        _checks.integer("max_steps", max_steps, 0)
+        if max_cost is not None:
+            _checks.number("max_cost", max_cost, 1)  # the first gradient costs 1
+        if max_step_norm is not None:
+            _checks.number("max_step_norm", max_step_norm, 0, strict=True)
+        for name, value in (("has_aux", has_aux), ("history", history), ("progress", progress)):
+            _checks.flag(name, value)
+        if history and is_traced(max_steps):
+            raise TypeError("With history=True, max_steps sizes the history. Pass a Python int.")
+        if check_curvature is not None:
+            method = dataclasses.replace(method, check_curvature=check_curvature)
+        if not callable(hvp):
+            _checks.one_of("hvp", hvp, ("auto", *HVP_MODES), "a function hvp(x, v, *args)")
+        if callback is not None:
+            _checks.function("callback", callback, "(record)")
+
+        self._fun, self._has_aux, self._hvp = fun, has_aux, hvp
+        self._gtol = method.gtol if gtol is None else gtol
+        self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
+        self._max_steps, self._max_cost, self._max_step_norm = max_steps, max_cost, max_step_norm
+        self._key = _key_data(key)
+        self._preconditioner = _checked_preconditioner(preconditioner, method)
+        self._history = max(int(max_steps), 1) if history else None
+        self._callback, self._progress = callback, progress
+
+    def init(self, x0: PyTree, args: tuple[Any, ...] = ()) -> State:
+        """The state at `x0`, with the objective evaluated there."""
+        return _driver.evaluate(*self._start(x0, args))
+
+    def step(self, state: State, args: tuple[Any, ...] = ()) -> State:
+        """Take one step, or find that the run is done. A done state is left as it is."""
+        return _driver.step(self._resume(state, args), state, self._callback)
+
+    def run(self, state: State, args: tuple[Any, ...] = ()) -> State:
+        """Step until done."""
+        return self._run(self._resume(state, args), state)
+
+    def refresh(self, state: State, args: tuple[Any, ...] = (), x: PyTree = None) -> State:
+        """Evaluate again, for new `args` or at a new point `x`, and clear `done`.
+
+        What the run has learned about curvature stays. `max_steps`, `max_cost` and `history`
+        count from here.
+        """
+        _check_state(state)
+        vector = state._iterate.point.x
+        if x is not None:
+            layout, vector, frozen = Layout.split(x, "x")
+            if layout != state._labels.layout:
+                raise ValueError("x must have the structure, shapes and dtypes of state.x.")
+            state = dataclasses.replace(state, _frozen=frozen)
+        state = state._with(_iteration.reopened(state._iterate, vector))
+        return _driver.evaluate(self._resume(state, args), state)
+
+    def result(self, state: State) -> Result:
+        """The result so far. Its status is `RUNNING` until the state is done."""
+        _check_state(state)
+        return result_of(state)
+
+    def _run(self, job: Job, state: State) -> State:
+        return _driver.run(job, state, self._callback)
+
+    def _start(self, x0: PyTree, args: tuple[Any, ...]) -> tuple[Job, State]:
+        """The job, and a state that awaits its first evaluation."""
+        layout, x, frozen = Layout.split(x0)
+        staged = self._stage(layout, x, frozen, args)
+        chosen = self._learned(x, staged.objective.fun.flops)
+        iterate = _iteration.blank(x, self._key, tuple(staged.outputs), chosen, self._history)
+        labels = Labels(layout, staged.aux, staged.objective.hvp_name, self._name_of(chosen), chosen)
+        state = State(iterate, frozen, labels)
+        return self._job(staged, state), state
+
+    def _resume(self, state: State, args: tuple[Any, ...]) -> Job:
+        _check_state(state)
+        staged = self._stage(state._labels.layout, state._iterate.point.x, state._frozen, args)
+        return self._job(staged, state)
+
+    def _stage(
+        self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]
+    ) -> Staged:
+        apply = self._preconditioner if callable(self._preconditioner) else None
+        return stage_objective(
+            self._fun,
+            layout,
+            x,
+            frozen,
+            args,
+            has_aux=self._has_aux,
+            hvp=self._hvp,
+            preconditioner=apply,
+        )
+
+    def _learned(self, x: Vector, flops: float | None) -> Learned | None:
+        if self._preconditioner == "auto":
+            return learned.automatic(x, flops)
+        return self._preconditioner if isinstance(self._preconditioner, Learned) else None
+
+    def _name_of(self, chosen: Learned | None) -> str:
+        if chosen is None:
+            return "user" if callable(self._preconditioner) else "none"
+        return "dense" if isinstance(chosen, learned.Dense) else "limited-memory"
+
+    def _job(self, staged: Staged, state: State) -> Job:
+        records = state._iterate.history is not None or self._callback is not None
+        plan = Plan(self._method, staged.objective, state._labels.learned, records)
+        dtype = state._labels.layout.dtype
+        longest = math.inf if self._max_step_norm is None else self._max_step_norm
+        limits = Limits(
+            gtol=None if self._gtol is None else _scalar(self._gtol, dtype),
+            max_steps=_count(self._max_steps),
+            max_half_cost=_count(math.inf if self._max_cost is None else 2 * self._max_cost),
+            max_step_norm=_scalar(longest, dtype),
+        )
+        return Job(plan, staged.inputs, limits)
+
+
+def _scalar(value: Any, dtype: Any) -> Any:
+    return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def _count(value: Any) -> Any:
+    """An int32 with room above it, so that no counter can overflow."""
+    minimum = jnp.minimum if is_traced(value) else min
+    return _scalar(minimum(value, NEVER - 2**20), np.int32)
+
+
+def _key_data(key: Any) -> Any:
+    """Two words, whatever the key's implementation, so that a state holds plain arrays."""
+    if key is None:
+        return np.zeros(2, np.uint32)
+    typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
+    if not (typed or (is_array(key) and key.dtype == np.uint32 and key.ndim == 1)):
+        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), but it is {key!r}.")
+    return jax.random.bits(key, (2,), np.uint32)
+
+
+def _checked_preconditioner(preconditioner: Any, method: Method) -> Preconditioner:
+    if isinstance(preconditioner, type) and issubclass(preconditioner, Learned):
+        raise TypeError(f"preconditioner must be an instance: write {preconditioner.__name__}().")
+    if preconditioner is None or callable(preconditioner) or isinstance(preconditioner, Learned):
+        return preconditioner
+    others = "None, one of jaxnc.preconditioners, or a function apply(x, v, *args)"
+    _checks.one_of("preconditioner", preconditioner, ("auto",), others)
+    return method.preconditioner
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from Solver.init, but it is a {type(state).__name__}.")

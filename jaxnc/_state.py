@@ -1,0 +1,49 @@
+"""The state between steps."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxnc._iteration import Iterate
+from jaxnc._krylov.learned import Learned
+from jaxnc._parameters import Layout, PyTree, Skeleton
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What is known of a run when it is traced."""
+
+    layout: Layout
+    aux: Skeleton
+    hvp: str
+    preconditioner: str
+    learned: Learned | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class State:
+    """A run between two steps: a pytree of plain arrays. `Solver.result` tells more of it."""
+
+    _iterate: Iterate
+    _frozen: list[Array]  # the integer and boolean arrays of x0
+    _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def x(self) -> PyTree:
+        """The current point, in the structure and dtypes of `x0`."""
+        return self._labels.layout.merge(self._iterate.point.x, self._frozen)
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended, with any status."""
+        return self._iterate.done
+
+    def _with(self, iterate: Iterate) -> "State":
+        return dataclasses.replace(self, _iterate=iterate)
+
+    def __repr__(self) -> str:
+        iterate: Any = self._iterate
+        return f"State(nit={iterate.counts.nit}, fun={iterate.point.fun}, done={self.done})"

@@ -1,0 +1,184 @@
+"""What counts as done. docs/stopping.md gives the rules and their reasons."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc import _tree
+from jaxnc._records import Ending
+from jaxnc._tree import Vector
+
+_IDLE_LIMIT = 40
+_IDLE_PER_SHORT_STEP = 10
+_WINDOW_COST = 200
+_WINDOW_STEPS = 10
+_SLOW_GAIN = 1e-3
+_LONG_RUN_COST = 10_000
+_LONG_RUN_GAIN = 1e-4
+
+
+class Phase:
+    """What the next turn of the loop does. Checkpoints store these values."""
+
+    EVALUATE = 0  # the objective at x
+    STEP = 1
+    VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
+    VERIFY_SLOW = 3  # the same, where the loss has levelled off
+    PROBE = 4
+
+
+class Window(NamedTuple):
+    """The run as it was at the start of the current window."""
+
+    half_cost: Array
+    nit: Array
+    fun: Array
+    least_grad: Array
+
+
+class Watch(NamedTuple):
+    """The stopping history, since the last `init` or `refresh`."""
+
+    first_fun: Array
+    first_size: Array  # |x0|
+    travelled: Array
+    largest_grad: Array
+    least_grad: Array
+    idle: Array  # grows with each step that improves neither f nor |g|
+    null_trials: Array  # products spent on flat directions at this point
+    window: Window
+
+
+class Turn(NamedTuple):
+    """What one turn of the loop did."""
+
+    phase: Array
+    moved: Array
+    before: Array  # f
+    fun: Array
+    grad_norm: Array
+    length: Array  # of the step
+    newton_size: Array  # of s, relative to x; inf unless s is CG's, with positive pivots
+    newton_gain: Array  # the decrease that s predicts, likewise
+    model_held: Array  # f fell about as s predicted
+    half_cost: Array  # since the last `init` or `refresh`
+    nit: Array
+
+
+def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
+    zero = jnp.int32(0)
+    window = Window(zero, zero, fun, grad_norm)
+    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, window)
+
+
+def relative_size(step: Vector, x: Vector, watch: Watch) -> Array:
+    """The largest |step_i| / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
+    floor = jnp.clip(watch.first_size + watch.travelled, jnp.finfo(x[0].dtype).tiny, 1)
+    return _tree.largest([s / (jnp.abs(leaf) + floor) for s, leaf in zip(step, x, strict=True)])
+
+
+def noise(fun: Array, watch: Watch, careful: Array, eps: float) -> Array:
+    """The change in f that rounding can explain."""
+    # A small f may be a difference of terms that are as large as it once was.
+    terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(watch.first_fun), 1))
+    return jnp.where(careful, 64 * eps * terms, 16 * eps * jnp.abs(fun))
+
+
+def horizon(watch: Watch, eps: float) -> Array:
+    """A run that descends this far is taken to be unbounded."""
+    return jnp.maximum(watch.first_size, 1) / eps**2
+
+
+def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: float) -> Array:
+    if gtol is not None:
+        return grad_norm <= gtol
+    return grad_norm <= jnp.minimum(eps ** (1 / 3), eps**0.5 * watch.largest_grad)
+
+
+def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
+    """The history after a turn."""
+    progress = (turn.fun < turn.before) | (turn.grad_norm < watch.least_grad)
+    short = turn.length <= eps ** (1 / 3) * (watch.first_size + watch.travelled)
+    idle = watch.idle + jnp.where(short, jnp.int32(_IDLE_PER_SHORT_STEP), 1)
+    # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
+    cleared = (turn.before - turn.fun > noise(turn.fun, watch, jnp.bool_(False), eps)) | (
+        turn.grad_norm < watch.least_grad
+    )
+    idle = jnp.where(cleared, 0, jnp.where(progress, watch.idle + 1, idle))
+    return watch._replace(
+        travelled=watch.travelled + turn.length,
+        largest_grad=jnp.maximum(watch.largest_grad, turn.grad_norm),
+        least_grad=jnp.minimum(watch.least_grad, turn.grad_norm),
+        idle=jnp.where(turn.moved, idle, watch.idle),
+    )
+
+
+def is_stuck(watch: Watch, turn: Turn) -> Array:
+    return (turn.phase != Phase.EVALUATE) & (~turn.moved | (watch.idle >= _IDLE_LIMIT))
+
+
+def judge(
+    watch: Watch, turn: Turn, gtol: Array | None, eps: float, recovers: bool
+) -> tuple[Watch, Array, Array]:
+    """The history, the next phase, and the ending. `Phase.PROBE` means first-order convergence.
+
+    With `recovers`, a failed search is tried again with an accurate s before the run gives up.
+    """
+    small = gradient_is_small(turn.grad_norm, watch, gtol, eps)
+    stuck = is_stuck(watch, turn)
+    verified = (turn.phase == Phase.VERIFY) | (turn.phase == Phase.VERIFY_SLOW)
+    if gtol is not None:
+        phase = first_of((small, Phase.PROBE), (stuck, Phase.VERIFY), otherwise=Phase.STEP)
+        gives_up = stuck & ~small & (verified | (not recovers))
+        return watch, phase, first_of((gives_up, Ending.NO_PROGRESS), otherwise=Ending.RUNNING)
+
+    watch, slow, long_run = _close_window(watch, turn)
+    tolerance = eps ** (1 / 3)
+    near = (turn.grad_norm <= tolerance) & (turn.newton_size <= tolerance)
+    rounding = (turn.newton_size <= 4 * eps) | (
+        turn.newton_gain <= noise(turn.fun, watch, jnp.bool_(False), eps)
+    )
+    was_slow = turn.phase == Phase.VERIFY_SLOW
+    ended = stuck | was_slow
+    solved = verified & (near | (small & ended) | (rounding & stuck))
+    solved |= (turn.grad_norm == 0) | (small & long_run)
+    phase = first_of(
+        (solved, Phase.PROBE),
+        (slow, Phase.VERIFY_SLOW),
+        (small | stuck, Phase.VERIFY),
+        otherwise=Phase.STEP,
+    )
+    ending = first_of(
+        (solved, Ending.RUNNING),
+        (verified & stuck, Ending.NO_PROGRESS),
+        (was_slow & ~turn.model_held, Ending.LEVELLED_OFF),
+        (long_run, Ending.STILL_FALLING),
+        otherwise=Ending.RUNNING,
+    )
+    return watch, phase, ending
+
+
+def _close_window(watch: Watch, turn: Turn) -> tuple[Watch, Array, Array]:
+    """At the end of a window: has the loss levelled off, or is it in a long slow tail?"""
+    window = watch.window
+    closes = turn.half_cost - window.half_cost >= jnp.maximum(2 * _WINDOW_COST, window.half_cost // 2)
+    closes &= turn.nit - window.nit >= _WINDOW_STEPS
+    gain, whole_gain = window.fun - turn.fun, watch.first_fun - turn.fun
+    slow = gain <= _SLOW_GAIN * jnp.minimum(jnp.abs(turn.fun), whole_gain)
+    slow &= watch.least_grad > window.least_grad / 2
+    tail = (turn.half_cost >= 2 * _LONG_RUN_COST) & (gain <= _LONG_RUN_GAIN * whole_gain)
+    tail &= (gain > _SLOW_GAIN * jnp.abs(turn.fun)) & (gain < 9 * jnp.abs(turn.fun))
+    following = Window(turn.half_cost, turn.nit, turn.fun, watch.least_grad)
+    watch = watch._replace(window=_tree.select(closes, following, window))
+    return watch, closes & slow, closes & tail
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The code of the first case whose condition holds."""
+    return functools.reduce(
+        lambda rest, case: jnp.where(case[0], jnp.int32(case[1]), rest),
+        reversed(cases),
+        jnp.int32(otherwise),
+    )

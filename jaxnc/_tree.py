@@ -1,0 +1,73 @@
+"""Vector algebra on lists of real arrays.
+
+Everything works leaf by leaf, so that a sharded leaf is never gathered.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+Vector = list[Array]
+LinearMap = Callable[[Vector], Vector]
+Scalar = Array | float
+T = TypeVar("T")
+
+add = optax.tree.add
+sub = optax.tree.sub
+scale = optax.tree.scale
+zeros_like = optax.tree.zeros_like
+size = optax.tree.size
+
+
+def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:
+    """a x + y."""
+    return [a * u + v for u, v in zip(x, y, strict=True)]
+
+
+def dot(x: Vector, y: Vector) -> Array:
+    # Unlike vdot, a sum of products keeps full precision on a GPU and flattens nothing.
+    return functools.reduce(operator.add, (jnp.sum(u * v) for u, v in zip(x, y, strict=True)))
+
+
+def norm(x: Vector) -> Array:
+    return jnp.sqrt(dot(x, x))
+
+
+def largest(x: Vector) -> Array:
+    """The maximum norm."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(u)) for u in x))
+
+
+def wide_norm(x: Vector) -> Array:
+    """The Euclidean norm of a vector whose squares might overflow or underflow."""
+    limits = jnp.finfo(x[0].dtype)
+    unit = jnp.clip(largest(x), limits.tiny, 1 / limits.tiny)
+    return unit * norm(scale(1 / unit, x))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """One of two pytrees. A leaf that both share costs nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """`update(carry)` if the condition holds, else `carry`.
+
+    Unlike `lax.cond`, a loop of at most one trip copies nothing when it is skipped, and under
+    `vmap` it is still skipped when no member needs it.
+    """
+    once = lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, carry))
+    return once[1]
+
+
+def random_normal(key_data: Array, stream: Array, like: Vector) -> Vector:
+    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), stream)
+    draws: Any = optax.tree.random_like(key, like)
+    # The sum gives each draw its leaf's sharding.
+    return add(zeros_like(like), draws)
