@@ -1,0 +1,106 @@
+"""Accuracy in equal time, on a physics-informed network for Burgers' equation."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+import jaxnc
+from jaxnc._benchmark import compiled_solvers
+from jaxnc._benchmark.solvers import OPTAX_MEMORY, OURS
+from jaxnc._benchmark.text import Table, cell, note
+from jaxnc._benchmark.timing import compile_cold, timed
+from jaxnc.problems import Problem
+
+_ADAM_RATE = 3e-3
+_SLICES = 40  # The clock is read about this many times in a run.
+
+
+def measure(
+    problem: Problem,
+    error: Callable[[Any], Any],
+    seconds: float = 8.0,
+    adam_steps: int = 2000,
+) -> dict[str, Any]:
+    """Give jaxnc and `optax.lbfgs` the same warm time, from the point that Adam reaches."""
+    start = _adam(problem, adam_steps)
+
+    def accuracy(x: Any) -> dict[str, float]:
+        loss = jax.jit(problem.fun)(x, *problem.args)
+        return {"loss": float(loss), "error": float(error(x))}
+
+    # Only the clock may end a run, so the tolerance and the step limit are out of reach.
+    steppers: dict[str, Any] = {OURS: jaxnc.Solver(problem.fun, gtol=0.0, max_steps=2**30)}
+    for name, memory in OPTAX_MEMORY.items():
+        steppers[name] = compiled_solvers.optax_lbfgs(problem.fun, memory)
+
+    records = {}
+    for name, stepper in steppers.items():
+        note(f"burgers: {name} for {seconds:g} s")
+        state = jax.jit(stepper.init)(start, problem.args)
+        state, steps, spent = step_for(seconds, stepper.step, state, problem.args)
+        if name == OURS:
+            result = stepper.result(state)
+            x, steps, cost = result.x, int(result.nit), result.cost
+        else:
+            x, cost = state.x, state.cost
+        records[name] = {"seconds": spent, "steps": steps, "cost": float(cost), **accuracy(x)}
+
+    errors = [records[name]["error"] for name in OPTAX_MEMORY]
+    best_peer = min(filter(math.isfinite, errors), default=math.nan)
+    return {
+        "seconds": seconds,
+        "adam": {"steps": adam_steps, **accuracy(start)},
+        "solvers": records,
+        "error_ratio": best_peer / records[OURS]["error"],
+    }
+
+
+def step_for(
+    seconds: float, step: Callable[[Any, tuple], Any], state: Any, args: tuple
+) -> tuple[Any, int, float]:
+    """The last state reached within `seconds` of warm time, with the steps and time it took."""
+
+    def advance(state: Any, args: tuple, count: int) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, state: step(state, args), state)
+
+    program, _ = compile_cold(advance, state, args, 1)
+    timed(program, state, args, 1)  # The first call pays for loading the program.
+    steps, spent, count = 0, 0.0, 1
+    while not getattr(state, "done", False):
+        advanced, elapsed = timed(program, state, args, count)
+        if spent + elapsed > seconds:
+            break
+        state, steps, spent = advanced, steps + count, spent + elapsed
+        # Calls get shorter towards the end, so that little time is lost with the one that overruns.
+        aim = min(seconds / _SLICES, (seconds - spent) / 2)
+        count = max(1, min(2 * count, int(count * aim / elapsed)))
+    return state, steps, spent
+
+
+def _adam(problem: Problem, steps: int) -> Any:
+    optimiser = optax.adam(_ADAM_RATE)
+
+    def step(_: int, carry: tuple) -> tuple:
+        x, state = carry
+        updates, state = optimiser.update(jax.grad(problem.fun)(x, *problem.args), state)
+        return optax.apply_updates(x, updates), state
+
+    return jax.lax.fori_loop(0, steps, step, (problem.x0, optimiser.init(problem.x0)))[0]
+
+
+def table(report: dict[str, Any]) -> Table:
+    """The output of `measure`, as a table."""
+    columns = {"steps": ",", "seconds": ".2f", "cost": ",.0f", "loss": ".2e", "error": ".2e"}
+    records = {"Adam (the start)": report["adam"], **report["solvers"]}
+    return Table(
+        f"burgers: accuracy after {report['seconds']:g} s",
+        ["Solver", "Steps", "Seconds", "Cost", "Loss", "Relative L2 error"],
+        [
+            [name, *(cell(record.get(field), spec) for field, spec in columns.items())]
+            for name, record in records.items()
+        ],
+        f"The better optax.lbfgs has {cell(report['error_ratio'], '.2f', '×')} the error of jaxnc.",
+    )

@@ -1,0 +1,124 @@
+"""jaxnc and the peers that are written in JAX, each as one compiled loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxnc
+from jaxnc._benchmark.timing import GTOL, CompiledRunner, Run
+from jaxnc._optional import require
+from jaxnc.problems import Problem
+
+# A peer has stalled when its gradient stays the same for this many steps. That is longer than any
+# memory used here, and than backtracking by halves across sixty orders of magnitude.
+_PATIENCE = 200
+
+# A cap on cost can cut the probe short without a change of status, so a run of ours that ends
+# this close to its cap does not count as finished.
+_COST_MARGIN = 8
+
+
+def ours(problem: Problem, **options: Any) -> CompiledRunner:
+    """`jaxnc.minimize` with `options`. Its limit is `max_cost`."""
+
+    def program(x0: Any, args: tuple, limit: jax.Array) -> jaxnc.Result:
+        return jaxnc.minimize(problem.fun, x0, args, gtol=GTOL, max_cost=limit, **options)
+
+    def read(result: jaxnc.Result, seconds: float, limit: int) -> Run:
+        cost = float(result.cost)
+        capped = int(result.status) == jaxnc.Status.MAX_COST or cost > limit - _COST_MARGIN
+        return Run(result.x, seconds, not capped, int(result.nit), cost, result)
+
+    return CompiledRunner(problem, program, read)
+
+
+class PeerState(NamedTuple):
+    """Where a peer stands after a step."""
+
+    x: Any
+    inner: Any  # The peer's own state.
+    grad_norm: jax.Array
+    cost: jax.Array
+
+
+class Peer(NamedTuple):
+    """A peer as two pure functions, `init(x0, args)` and `step(state, args)`."""
+
+    init: Callable[[Any, tuple], PeerState]
+    step: Callable[[PeerState, tuple], PeerState]
+
+
+def optax_lbfgs(fun: Callable[..., jax.Array], memory: int = 10) -> Peer:
+    """`optax.lbfgs`, reusing the value and gradient of its line search as its manual advises."""
+    optimiser = optax.lbfgs(memory_size=memory)
+
+    def init(x0: Any, args: tuple) -> PeerState:
+        return _unevaluated(x0, optimiser.init(x0), cost=1.0)
+
+    def step(state: PeerState, args: tuple) -> PeerState:
+        def loss(x: Any) -> jax.Array:
+            return fun(x, *args)
+
+        value, grad = optax.value_and_grad_from_state(loss)(state.x, state=state.inner)
+        updates, inner = optimiser.update(
+            grad, state.inner, state.x, value=value, grad=grad, value_fn=loss
+        )
+        return PeerState(
+            optax.apply_updates(state.x, updates),
+            inner,
+            optax.tree.norm(optax.tree.get(inner, "grad")),
+            state.cost + optax.tree.get(inner, "num_linesearch_steps"),
+        )
+
+    return Peer(init, step)
+
+
+def optimistix_bfgs(fun: Callable[..., jax.Array]) -> Peer:
+    """Optimistix's `BFGS`, stepped by hand so that the gradient alone decides when it stops."""
+    solver = require("optimistix", "benchmark").BFGS(rtol=0.0, atol=0.0)
+
+    def loss(x: Any, args: tuple) -> tuple[jax.Array, None]:
+        return fun(x, *args), None
+
+    def init(x0: Any, args: tuple) -> PeerState:
+        value = jax.ShapeDtypeStruct((), optax.tree.dtype(x0))
+        return _unevaluated(x0, solver.init(loss, x0, args, {}, value, None, frozenset()), cost=0.0)
+
+    def step(state: PeerState, args: tuple) -> PeerState:
+        x, inner, _ = solver.step(loss, state.x, args, {}, state.inner, frozenset())
+        # A step is one trial of the line search, and only an accepted trial gets a gradient.
+        accepted = inner.num_accepted_steps > state.inner.num_accepted_steps
+        cost = state.cost + jnp.where(accepted, 1.0, 0.5)
+        return PeerState(x, inner, optax.tree.norm(inner.f_info.grad), cost)
+
+    return Peer(init, step)
+
+
+def looped(problem: Problem, peer: Peer) -> CompiledRunner:
+    """Step `peer` until its gradient is small, NaN or stuck. Its limit counts steps."""
+
+    def program(x0: Any, args: tuple, limit: jax.Array) -> tuple:
+        def unfinished(carry: tuple) -> jax.Array:
+            state, steps, idle = carry
+            return (state.grad_norm > GTOL) & (steps < limit) & (idle < _PATIENCE)
+
+        def advance(carry: tuple) -> tuple:
+            state, steps, idle = carry
+            new = peer.step(state, args)
+            return new, steps + 1, jnp.where(new.grad_norm == state.grad_norm, idle + 1, 0)
+
+        state, steps, _ = jax.lax.while_loop(unfinished, advance, (peer.init(x0, args), 0, 0))
+        return state.x, steps, state.cost
+
+    def read(output: tuple, seconds: float, limit: int) -> Run:
+        x, steps, cost = output
+        return Run(x, seconds, int(steps) < limit, int(steps), float(cost))
+
+    return CompiledRunner(problem, program, read)
+
+
+def _unevaluated(x0: Any, inner: Any, cost: float) -> PeerState:
+    return PeerState(x0, inner, jnp.array(jnp.inf, optax.tree.dtype(x0)), jnp.array(cost, float))

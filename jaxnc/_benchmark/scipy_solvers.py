@@ -1,0 +1,111 @@
+"""SciPy's minimisers as peers, with compiled derivatives."""
+
+import contextlib
+import math
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnc._benchmark.timing import GTOL, Run, compile_cold
+from jaxnc._optional import require
+from jaxnc.problems import Problem
+
+_UNLIMITED = 2**30
+
+# Each method with its own stopping tests turned off.
+METHODS: dict[str, dict[str, float]] = {
+    "L-BFGS-B": {"ftol": 0.0, "gtol": 0.0, "maxfun": _UNLIMITED},
+    "Newton-CG": {"xtol": 0.0},
+    "trust-ncg": {"gtol": 0.0},
+    "trust-krylov": {"gtol": 0.0},
+}
+
+
+class _Abandon(Exception):
+    """Leaves SciPy from inside an evaluation, since one iteration can outlast the time limit."""
+
+
+class ScipyRunner:
+    """`scipy.optimize.minimize` on a flat problem, stopped as soon as the gradient is small."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self._minimize = require("scipy.optimize", "benchmark").minimize
+        self._threads = require("threadpoolctl", "benchmark").ThreadpoolController()
+        self._method = method
+        self._x0 = np.asarray(problem.x0)
+        self._args = jax.device_put(problem.args)
+        self._allowance = math.inf
+
+        def value_and_grad(x: jax.Array, args: tuple) -> tuple[jax.Array, jax.Array]:
+            return jax.value_and_grad(problem.fun)(x, *args)
+
+        def product(x: jax.Array, v: jax.Array, args: tuple) -> jax.Array:
+            return jax.jvp(lambda y: jax.grad(problem.fun)(y, *args), (x,), (v,))[1]
+
+        x0, args = self._x0, self._args
+        self._value_and_grad, self.compile_seconds = compile_cold(value_and_grad, x0, args)
+        self._product = None
+        if method != "L-BFGS-B":
+            self._product, seconds = compile_cold(product, x0, x0, args)
+            self.compile_seconds += seconds
+
+    def run_within(self, seconds: float) -> Run:
+        # The first calls pay for loading the programs.
+        jax.block_until_ready(self._value_and_grad(self._x0, self._args))
+        if self._product:
+            jax.block_until_ready(self._product(self._x0, self._x0, self._args))
+        self._allowance = seconds
+        return self.repeat()
+
+    def repeat(self) -> Run:
+        iterate, steps, cost = self._x0, 0, 0.0
+        small_at = None  # The last point evaluated, if its gradient is small.
+
+        def charge(work: float) -> None:
+            nonlocal cost
+            if time.perf_counter() - start > self._allowance:
+                raise _Abandon
+            cost += work
+
+        def value_and_grad(x: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal small_at
+            charge(1)
+            value, grad = map(np.asarray, self._value_and_grad(x, self._args))
+            small_at = x.copy() if grad @ grad <= GTOL**2 else None
+            return float(value), grad.copy()  # JAX's buffer is read-only, and SciPy may write.
+
+        def product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
+            charge(2)
+            assert self._product is not None
+            hv = np.array(self._product(x, v, self._args))
+            if math.isnan(hv[0]):  # The method is lost, and would spin until the time limit.
+                raise _Abandon
+            return hv
+
+        def after_step(intermediate_result: Any) -> None:
+            nonlocal iterate, steps
+            iterate, steps = intermediate_result.x.copy(), steps + 1
+            charge(0)
+            if small_at is not None and np.array_equal(small_at, iterate):
+                raise StopIteration
+
+        # SciPy's BLAS threads and XLA's would otherwise fight over the same cores.
+        with self._threads.limit(limits=1, user_api="blas"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            start = time.perf_counter()
+            # The trust-region methods raise ValueError when they meet an infinity.
+            with contextlib.suppress(_Abandon, ValueError):
+                self._minimize(
+                    value_and_grad,
+                    self._x0,
+                    method=self._method,
+                    jac=True,
+                    hessp=product if self._product else None,
+                    callback=after_step,
+                    options={"maxiter": _UNLIMITED, **METHODS[self._method]},
+                )
+            seconds = time.perf_counter() - start
+        return Run(iterate, seconds, seconds <= self._allowance, steps, cost)
