@@ -9,18 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc import _tree
+from jaxnc import _derivatives
+from jaxnc._derivatives import HVP_MODES, Gradient
 from jaxnc._parameters import Layout, PyTree, Skeleton, is_array
 from jaxnc._staging import Program, stage
 from jaxnc._tree import LinearMap, Vector
 
-HVP_MODES = ("forward", "reverse", "finite-difference")
+__all__ = ["HVP_MODES", "Inputs", "Objective", "Staged", "stage_objective"]
 
 
 class Inputs(NamedTuple):
     """The arrays that the user's functions read, from `args` and from their closures."""
 
     fun: list[Array]
+    gradient: list[Array]
     hvp: list[Array]
     preconditioner: list[Array]
 
@@ -30,30 +32,34 @@ class Objective:
     """The user's functions as programs of a real vector. Equal objectives share compiled code."""
 
     fun: Program
-    hvp: str | Program
+    gradient: Program | None  # the value, aux and gradient; None derives them from `fun`
+    hvp: Program | None  # None derives it from the gradient
+    hvp_name: str  # one of HVP_MODES, or "user"
     preconditioner: Program | None
     eps: float  # the rounding unit of the coarsest of the parameters and the value
-
-    @property
-    def hvp_name(self) -> str:
-        return self.hvp if isinstance(self.hvp, str) else "user"
 
     def value(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array]]:
         value, *aux = self.fun(inputs.fun, x)
         return value, aux
 
     def value_and_grad(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array], Vector]:
-        return _differentiated(self.fun)(inputs.fun, x)
+        value, *rest = self._gradient(inputs)(x)
+        return value, rest[: -len(x)], rest[-len(x) :]
 
     def hessian(self, inputs: Inputs, x: Vector) -> LinearMap:
         """v -> Hv at x. The products share one forward pass."""
-        if isinstance(self.hvp, Program):
+        if self.hvp is not None:
             return functools.partial(self.hvp, inputs.hvp, x)
-        return _hessian(self.fun, self.hvp, self.eps, inputs.fun, x)
+        return _derivatives.hessian(self._gradient(inputs), self.hvp_name, self.eps, x)
 
     def precondition(self, inputs: Inputs, x: Vector, v: Vector) -> Vector:
         assert self.preconditioner is not None
         return self.preconditioner(inputs.preconditioner, x, v)
+
+    def _gradient(self, inputs: Inputs) -> Callable[[Vector], list[Array]]:
+        if self.gradient is None:
+            return functools.partial(_derivatives.gradient_of(self.fun), inputs.fun)
+        return functools.partial(self.gradient, inputs.gradient)
 
 
 class Staged(NamedTuple):
@@ -80,8 +86,8 @@ def stage_objective(
             f"args must be a tuple, but it is a {type(args).__name__}. "
             "For one argument, write args=(value,)."
         )
-    arguments, traced = Skeleton.of(args, _is_traced_argument)
-    data = [*frozen, *traced]
+    arguments, arrays = Skeleton.of(args, _is_traced_argument)
+    data = [*frozen, *arrays]
     aux_skeletons = []
 
     def call(function: Callable[..., Any], data: list[Any], x: Vector, *v: Vector) -> Any:
@@ -91,30 +97,42 @@ def stage_objective(
 
     def flat_fun(data: list[Any], x: Vector) -> list[Array]:
         value, aux = _value_and_aux(call(fun, data, x), has_aux, layout.dtype)
-        skeleton, arrays = Skeleton.of(aux)
+        skeleton, leaves = Skeleton.of(aux)
         aux_skeletons.append(skeleton)
-        return [value, *arrays]
+        return [value, *leaves]
 
-    def linear_map(function: Any, name: str, conjugate: bool) -> tuple[Any, list[Array]]:
-        if not callable(function):
-            return function, []
-
+    def users(function: Any, name: str, conjugate: bool) -> tuple[Program, list[Array]]:
         def flat(data: list[Any], x: Vector, v: Vector) -> Vector:
             return layout.flatten(call(function, data, x, v), f"The result of {name}", conjugate)
 
-        return stage(flat, data, x, x)
+        return stage(flat, data, x, x)[:2]
 
-    program, fun_inputs = stage(flat_fun, data, x)
-    if program.has_custom_rules:
-        program = program.with_rules_of(_value_and_grad(program), fun_inputs, x)
-    outputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.outvars]
+    traced = stage(flat_fun, data, x)
+    outputs = [
+        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in traced.program.jaxpr.outvars
+    ]
     eps = max(layout.eps, float(jnp.finfo(outputs[0].dtype).eps))
-    product, hvp_inputs = linear_map(hvp, "hvp", conjugate=True)
-    if isinstance(product, str):
-        product = _working_mode(program, product, eps, fun_inputs, x)
-    apply, apply_inputs = linear_map(preconditioner, "preconditioner", conjugate=False)
-    inputs = Inputs(fun_inputs, hvp_inputs, apply_inputs)
-    return Staged(Objective(program, product, apply, eps), inputs, aux_skeletons[0], outputs)
+    absent: tuple[Program | None, list[Array]] = (None, [])
+    apply = absent if preconditioner is None else users(preconditioner, "preconditioner", False)
+    product = users(hvp, "hvp", True) if callable(hvp) else absent
+    gradient, mode = absent, "user" if callable(hvp) else hvp
+    if _derivatives.can_derive(traced, x):
+        if mode != "user":
+            derived = _derivatives.gradient_of(traced.program)
+            mode = _derivatives.working_mode(derived, mode, eps, traced.inputs, x)
+    else:
+        # The custom rules have closures of their own, which only a new trace of fun can reach.
+        direct: Gradient = _derivatives.value_and_grad(flat_fun)
+        gradient = stage(direct, data, x)[:2]
+        if mode != "user":
+            mode = _derivatives.working_mode(direct, mode, eps, data, x, known_as=gradient[0])
+        if mode in ("forward", "reverse"):
+            product = stage(functools.partial(_derivatives.product, direct, mode, eps), data, x, x)[
+                :2
+            ]
+    objective = Objective(traced.program, gradient[0], product[0], mode, apply[0], eps)
+    inputs = Inputs(traced.inputs, gradient[1], product[1], apply[1])
+    return Staged(objective, inputs, aux_skeletons[0], outputs)
 
 
 def _is_traced_argument(leaf: Any) -> bool:
@@ -148,75 +166,3 @@ def _value_and_aux(output: Any, has_aux: bool, dtype: Any) -> tuple[Array, PyTre
             "Take the real part of a complex loss; compute any other in float32 or wider."
         )
     return jax.lax.convert_element_type(value, jax.dtypes.canonicalize_dtype(value.dtype)), aux
-
-
-def _value_and_grad(fun: Program) -> Callable[..., tuple[Array, list[Array], Vector]]:
-    def value_and_grad(inputs: list[Array], x: Vector) -> tuple[Array, list[Array], Vector]:
-        def value(x: Vector) -> tuple[Array, list[Array]]:
-            first, *aux = fun(inputs, x)
-            return first, aux
-
-        (first, aux), grad = jax.value_and_grad(value, has_aux=True)(x)
-        return first, aux, grad
-
-    return value_and_grad
-
-
-@functools.lru_cache(maxsize=32)
-def _differentiated(fun: Program) -> Callable[..., tuple[Array, list[Array], Vector]]:
-    # Under jit, the line search and the products share one derivation of the gradient.
-    return jax.jit(_value_and_grad(fun))
-
-
-def _hessian(fun: Program, mode: str, eps: float, inputs: list[Array], x: Vector) -> LinearMap:
-    def gradient(x: Vector) -> Vector:
-        return _differentiated(fun)(inputs, x)[2]
-
-    if mode == "forward":
-        return jax.linearize(gradient, x)[1]
-    if mode == "reverse":
-        pull_back = jax.vjp(gradient, x)[1]
-        return lambda v: pull_back(v)[0]
-
-    def central_difference(v: Vector) -> Vector:
-        h = difference_step(x, v, eps)
-        both = jax.lax.map(lambda t: gradient(_tree.axpy(t, v, x)), jnp.stack([h, -h]))
-        return [(leaf[0] - leaf[1]) / (2 * h) for leaf in both]
-
-    return central_difference
-
-
-def difference_step(x: Vector, v: Vector, eps: float) -> Array:
-    """The h for a central difference over x ± hv, scaled to the entries of x that v moves."""
-    square = _tree.dot(v, v)
-    moved = _tree.dot([1 + jnp.abs(leaf) for leaf in x], [jnp.abs(leaf) for leaf in v])
-    return eps ** (1 / 3) * jnp.where(square > 0, moved / square, 1)
-
-
-def _working_mode(fun: Program, asked: str, eps: float, inputs: list[Array], x: Vector) -> str:
-    leaves, structure = jax.tree.flatten((inputs, x))
-    types = tuple(map(jax.typeof, leaves))
-    # A function with no gradient fails here, with JAX's own explanation.
-    jax.eval_shape(_differentiated(fun), inputs, x)
-    for mode in HVP_MODES if asked == "auto" else (asked,):
-        failure = _failure(fun, mode, eps, structure, types)
-        if failure is None:
-            return mode
-    raise ValueError(
-        f'hvp="{asked}" does not work for this fun. Pass hvp="auto", or your own '
-        f"hvp(x, v, *args). JAX said: {failure}"
-    )
-
-
-@functools.lru_cache(maxsize=32)
-def _failure(fun: Program, mode: str, eps: float, structure: Any, types: Any) -> str | None:
-    def product(inputs: list[Array], x: Vector) -> Vector:
-        return _hessian(fun, mode, eps, inputs, x)(x)
-
-    try:
-        traced = jax.jit(product).trace(*structure.unflatten(types))
-        if fun.has_custom_rules:
-            traced.lower()  # forward mode through a custom_vjp fails no earlier than this
-    except Exception as error:  # each library refuses with a type of its own
-        return f"{type(error).__name__}: {error}"
-    return None

@@ -78,8 +78,7 @@ class Skeleton:
     def fill(self, arrays: Sequence[Any], keep_static: bool = True) -> PyTree:
         supply = iter(arrays)
         return self.structure.unflatten(
-            next(supply) if leaf is None else leaf.get(keep_static)
-            for leaf in self.leaves
+            next(supply) if leaf is None else leaf.get(keep_static) for leaf in self.leaves
         )
 
 
@@ -99,7 +98,8 @@ class Layout:
     def split(x: PyTree, name: str = "x0") -> tuple["Layout", Vector, list[Array]]:
         """The layout of `x`, its parameters as a vector, and its integer and boolean arrays."""
         skeleton, arrays = Skeleton.of(_numbers_as_array(x))
-        arrays = [jnp.asarray(array) for array in arrays]
+        # A NumPy array is copied, because its owner may change it.
+        arrays = [a if isinstance(a, Array) else jax.device_put(np.array(a)) for a in arrays]
         layout = Layout(skeleton, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
         if not layout._optimised_dtypes:
             raise ValueError(
@@ -111,9 +111,9 @@ class Layout:
             if jnp.finfo(dtype).bits < 32:
                 raise TypeError(
                     f"{name} holds {dtype} parameters, which are too coarse for a line search. "
-                    "Cast them with optax.tree.cast(params, jnp.float32), and cast the result back."
+                    "Cast them to float32, compute the loss in float32, and cast the result back."
                 )
-        frozen = [array for array in arrays if not _is_inexact(array.dtype)]
+        frozen = [_plain(array) for array in arrays if not _is_inexact(array.dtype)]
         return layout, layout._vector(arrays, conjugate=False), frozen
 
     @property
@@ -140,7 +140,8 @@ class Layout:
 
         Integer and boolean arrays get zeros, and other fixed leaves get None.
         """
-        zeros = [None if _is_key(array.dtype) else jnp.zeros_like(array) for array in frozen]
+        fixed = zip(frozen, (d for d in self.dtypes if not _is_inexact(d)), strict=True)
+        zeros = [None if _is_key(dtype) else jnp.zeros_like(array) for array, dtype in fixed]
         return self.skeleton.fill(self._arrays(vector, zeros, conjugate), keep_static=False)
 
     def flatten(self, tree: PyTree, name: str, conjugate: bool = False) -> Vector:
@@ -155,9 +156,15 @@ class Layout:
         arrays = [a for a, kept in zip(leaves, self.skeleton.leaves, strict=True) if kept is None]
         for array, shape, dtype in zip(arrays, self.shapes, self.dtypes, strict=True):
             numeric = is_array(array) or isinstance(array, numbers.Number)
-            if _is_inexact(dtype) and not (numeric and jnp.shape(array) == shape):
+            if not _is_inexact(dtype):
+                continue
+            if not (numeric and jnp.shape(array) == shape):
                 found = f"shape {jnp.shape(array)}" if numeric else f"a {type(array).__name__}"
                 raise ValueError(f"{remedy}: expected shape {shape}, but found {found}.")
+            if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
+                raise TypeError(
+                    f"{name} is complex where the parameters are real. Take its real part."
+                )
         return self._vector(arrays, conjugate)
 
     def _vector(self, arrays: Sequence[Any], conjugate: bool) -> Vector:
@@ -167,14 +174,20 @@ class Layout:
                 parts += [jnp.real(array), -jnp.imag(array) if conjugate else jnp.imag(array)]
             elif _is_inexact(dtype):
                 parts.append(array)
-        return [lax.convert_element_type(part, self.dtype) for part in parts]
+        common = self.dtype
+        return [
+            part if _has_type(part, common) else lax.convert_element_type(part, common)
+            for part in parts
+        ]
 
     def _arrays(self, vector: Vector, frozen: Sequence[Any], conjugate: bool) -> list[Any]:
         parts, fixed = iter(vector), iter(frozen)
 
         def array(dtype: Any) -> Any:
             if not _is_inexact(dtype):
-                return next(fixed)
+                data = next(fixed)
+                wrapped = _is_key(dtype) and data is not None
+                return jax.random.wrap_key_data(data, dtype=dtype) if wrapped else data
             part = next(parts)
             if jnp.issubdtype(dtype, jnp.complexfloating):
                 imaginary = next(parts)
@@ -192,8 +205,18 @@ def _is_key(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
 
+def _has_type(value: Any, dtype: Any) -> bool:
+    return isinstance(value, Array) and value.dtype == dtype and not value.weak_type
+
+
+def _plain(array: Array) -> Array:
+    return jax.random.key_data(array) if _is_key(array.dtype) else array
+
+
 def _numbers_as_array(x: PyTree) -> PyTree:
+    """A number, or a list or tuple of numbers, as one array. NumPy's floats keep their width."""
     entries = x if type(x) in (list, tuple) else [x]
-    if entries and all(type(entry) in (int, float, complex) for entry in entries):
-        return jnp.asarray(x, dtype=complex if complex in map(type, entries) else float)
+    if entries and all(isinstance(e, numbers.Complex) and not isinstance(e, bool) for e in entries):
+        dtype = np.result_type(*entries)
+        return np.array(x, dtype if _is_inexact(dtype) else float)
     return x

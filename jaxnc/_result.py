@@ -13,6 +13,7 @@ from jaxnc._records import Ending, Record, Status
 from jaxnc._state import Labels, State
 from jaxnc._tree import Vector
 
+_LONGEST_FIELD = 12  # lines
 _MESSAGES = {
     Ending.SMALL_GRADIENT: "Converged: the gradient passed its test.",
     Ending.AT_ROUNDING: "Converged: the point is as good as rounding in this precision allows.",
@@ -23,9 +24,9 @@ _MESSAGES = {
     Ending.MAX_STEPS: "Reached max_steps. Raise it, or start again from result.x.",
     Ending.MAX_COST: "Reached max_cost. Raise it, or start again from result.x.",
     Ending.NO_PROGRESS: (
-        "Stalled: the loss is no longer falling, but the gradient has not passed its test. The loss "
-        "may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too small "
-        "for this precision. Try float64, tighter tolerances inside the loss, or a larger gtol."
+        "Stalled: the loss is no longer falling, but the gradient has not passed its test. The "
+        "loss may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too "
+        "small for this precision. Try float64, tighter tolerances inside the loss, or a larger gtol."
     ),
     Ending.LEVELLED_OFF: (
         "Stalled: the loss has levelled off and is no longer falling by 0.1%, but the gradient is "
@@ -45,14 +46,18 @@ _MESSAGES = {
         "check the data for NaN; jax.debug_nans finds the operation."
     ),
     Ending.PRODUCTS_NOT_FINITE: (
-        "The gradient is small, but Hessian-vector products are not finite here, so a saddle is not "
-        'ruled out. Try hvp="finite-difference", or pass check_curvature=False.'
+        "The gradient is small, but Hessian-vector products are not finite here, so a saddle is "
+        'not ruled out. Try hvp="finite-difference", or pass check_curvature=False.'
     ),
     Ending.UNBOUNDED: (
         "The loss kept falling, to -inf or over a vast distance, so it seems to have no minimum. "
         "Check its sign, or add a penalty."
     ),
     Ending.STOPPED: "Stopped by the callback. Start again from result.x to go on.",
+    Ending.FOREIGN_STATE: (
+        "Stopped: the state comes from another method, preconditioner, x0 or release of jaxnc. "
+        "Call Solver.result on it outside jit to see which."
+    ),
     Ending.RUNNING: "Still running. Call Solver.step or Solver.run to go on.",
 }
 
@@ -116,15 +121,15 @@ class Result:
             return "Not known while tracing. Read the message outside jit or vmap."
         endings = np.asarray(self._ending)
         if endings.ndim == 0:
-            return _MESSAGES[int(endings)] + self._curvature_note()
+            return _MESSAGES[int(endings)] + self._curvature_note(int(endings))
         tally = collections.Counter(endings.ravel().tolist())
         failures = {ending: n for ending, n in sorted(tally.items()) if ending // 10}
         lines = [f"{n} {Status(e // 10).name}: {_MESSAGES[e]}" for e, n in failures.items()]
         converged = endings.size - sum(failures.values())
         return "\n".join([f"{converged} of {endings.size} runs converged.", *lines])
 
-    def _curvature_note(self) -> str:
-        if not self.success or self._ending == Ending.FLAT:
+    def _curvature_note(self, ending: int) -> str:
+        if ending // 10 or ending == Ending.FLAT or is_traced(self.min_curvature):
             return ""
         if np.isnan(self.min_curvature):
             return " Curvature was not checked, so this may be a saddle."
@@ -140,8 +145,14 @@ class Result:
         if not is_traced(self.status) and np.ndim(self.status) == 0:
             shown["status"] = Status(int(self.status)).name
         with np.printoptions(threshold=8, precision=6):
-            lines = [f"{name:>23}: {value}" for name, value in shown.items()]
+            lines = [f"{name:>23}: {_shortened(str(value))}" for name, value in shown.items()]
         return "\n".join(line.replace("\n", "\n" + " " * 25) for line in lines)
+
+
+def _shortened(text: str) -> str:
+    """A model can print as hundreds of lines."""
+    lines = text.splitlines()
+    return text if len(lines) <= _LONGEST_FIELD else "\n".join([*lines[:_LONGEST_FIELD], "..."])
 
 
 def result_of(state: State) -> Result:

@@ -1,0 +1,1 @@
+"""Reading and rewriting traced functions. Nothing here knows of the method."""
