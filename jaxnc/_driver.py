@@ -1,28 +1,28 @@
 """Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
 
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from jaxnc import _iteration
+from jaxnc import _iteration, _progress
+from jaxnc._callback import Callback, report
 from jaxnc._iteration import Iterate, Limits, Pause, Plan
 from jaxnc._objective import Inputs
 from jaxnc._parameters import is_traced
+from jaxnc._progress import Bar, Glance
 from jaxnc._records import Ending, Record
+from jaxnc._result import result_of
 from jaxnc._state import State
 
 NEVER = 2**31 - 1
 _STRETCH_SECONDS = 0.25
 _FIRST_STRETCH_HALF_COST = 64
+_FIRST_STRETCH_FLOPS = 1e9
 _GREATEST_STRETCH_GROWTH = 8
-
-Callback = Callable[[Record], object]
 
 
 class Job(NamedTuple):
@@ -47,68 +47,110 @@ def evaluate(job: Job, state: State) -> State:
 def step(job: Job, state: State, callback: Callback | None) -> State:
     before = state._iterate.counts.nit
     state = state._with(job.advance(state._iterate, nit=before + 1))
-    return state if callback is None else _report(state, before, callback)
+    return state if callback is None else report(state, before, callback)
 
 
-def run(job: Job, state: State, callback: Callback | None) -> State:
+def run(job: Job, state: State, callback: Callback | None, progress: bool = False) -> State:
+    """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
+    bar = Bar() if progress else None
     # An operation on concrete arrays gives a tracer too, when a jit encloses it.
-    traced = is_traced((job.inputs, job.limits, state, state.done))
-    if callback is None:
-        return state._with(job.advance(state._iterate)) if traced else _in_stretches(job, state)
-    if traced:
+    if not is_traced((job.inputs, job.limits, state, state.done)):
+        return _from_python(job, state, callback, bar)
+    if bar is not None:
+        return _compiled_with_bar(job, state, callback, bar)
+    if callback is not None:
         return lax.while_loop(lambda s: ~s.done, lambda s: step(job, s, callback), state)
-    while not state.done:
-        state = step(job, state, callback)
+    return state._with(job.advance(state._iterate))
+
+
+class _Pace:
+    """Chooses where each stretch of a run ends, so that it lasts a fraction of a second."""
+
+    def __init__(self, job: Job) -> None:
+        affordable = _FIRST_STRETCH_FLOPS // max(job.plan.objective.fun.flops, 1)
+        self._first = int(np.clip(affordable, 1, _FIRST_STRETCH_HALF_COST))
+        self.restart()
+
+    def restart(self) -> None:
+        self._began: tuple[float, int] | None = None
+
+    def next_pause(self, spent: int) -> int:
+        """The half cost at which to pause, for a stretch that begins now."""
+        now, length = time.perf_counter(), self._first
+        # Processes must make the same calls, and their clocks would tell them different lengths.
+        if self._began is not None and jax.process_count() == 1:
+            then, before = self._began
+            growth = min(_STRETCH_SECONDS / max(now - then, 1e-6), _GREATEST_STRETCH_GROWTH)
+            length = max(1, int((spent - before) * growth))
+        self._began = now, spent
+        return min(spent + length, NEVER)
+
+
+def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | None) -> State:
+    """Return to Python between stretches, so that Ctrl-C finds a recent state."""
+    pace = _Pace(job)
+    try:
+        if bar is not None:
+            bar.show(_progress.glance(state._iterate))
+        while int(state._iterate.ending) == Ending.RUNNING:
+            counts = state._iterate.counts
+            if callback is None:
+                pause = pace.next_pause(int(counts.half_cost))
+                iterate = job.advance(state._iterate, half_cost=pause)
+            else:
+                iterate = job.advance(state._iterate, nit=int(counts.nit) + 1)
+            # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
+            iterate.ending.block_until_ready()
+            state = state._with(iterate)
+            if bar is not None:
+                bar.show(_progress.glance(iterate))
+            if callback is not None:
+                state = report(state, counts.nit, callback)
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).update(state=state, result=result_of(state))
+        interrupt.add_note(
+            f"jaxnc had taken {state._iterate.counts.nit} steps. This exception's .result holds "
+            "the best point so far, and Solver.run goes on from its .state."
+        )
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
     return state
 
 
-def _in_stretches(job: Job, state: State) -> State:
-    """Return to Python a few times a second, so that Ctrl-C works. The iterates are the same."""
-    iterate, stretch = state._iterate, _FIRST_STRETCH_HALF_COST
-    spent = int(iterate.counts.half_cost)
-    while int(iterate.ending) == Ending.RUNNING:
-        started, before = time.perf_counter(), spent
-        iterate = job.advance(iterate, half_cost=min(spent + stretch, NEVER))
-        spent = int(iterate.counts.half_cost)
-        growth = _STRETCH_SECONDS / max(time.perf_counter() - started, 1e-6)
-        stretch = max(1, int((spent - before) * min(growth, _GREATEST_STRETCH_GROWTH)))
-    return state._with(iterate)
+def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: Bar) -> State:
+    """The same stretches inside a compiled loop, with a host callback between them."""
+    pace = _Pace(job)
 
+    def on_host(seen: Glance, first: Array) -> np.ndarray:
+        if first:  # an earlier call of this program may have failed halfway
+            bar.close()
+            pace.restart()
+        bar.show(seen)
+        if seen.done:
+            bar.close()
+        return np.asarray(0 if seen.done else pace.next_pause(int(seen.half_cost)), np.int32)
 
-def _report(state: State, before: Array, callback: Callback) -> State:
-    """Call the callback if a step was taken, and stop the run if it asks for that."""
-    iterate, labels = state._iterate, state._labels
+    def show(state: State, first: bool) -> tuple[State, Array]:
+        seen = _progress.over_batch(_progress.glance(state._iterate))
+        return state, io_callback(on_host, jax.ShapeDtypeStruct((), np.int32), seen, first)
 
-    def on_host(stepped: Array, record: Record, x: list, frozen: list, aux: list) -> np.ndarray:
-        if not stepped:
-            return np.asarray(False)
-        record = record._replace(x=labels.layout.merge(x, frozen), aux=labels.aux.fill(aux))
+    def closing_on_error(record: Record) -> object:
+        assert callback is not None
         try:
-            answer = callback(record)
+            return callback(record)
         except StopIteration:
-            return np.asarray(True)
-        is_boolean = getattr(answer, "dtype", None) == bool and np.ndim(answer) == 0
-        return np.asarray(answer is True or (is_boolean and bool(answer)))
+            raise
+        except BaseException:
+            bar.close()
+            raise
 
-    stepped = iterate.counts.nit > before
-    operands = (iterate.record, iterate.point.x, state._frozen, iterate.point.aux)
-    if is_traced(stepped):
-        flag = jax.ShapeDtypeStruct((), bool)
-        stop = io_callback(on_host, flag, _refuse_vmap(stepped), *operands)
-    else:
-        stop = on_host(stepped, *operands)
-    ending = jnp.where(stop & ~iterate.done, Ending.STOPPED, iterate.ending)
-    return state._with(iterate._replace(ending=ending))
+    def stretch(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, pause = carry
+        if callback is not None:
+            return show(step(job, state, closing_on_error), first=False)
+        return show(state._with(job.advance(state._iterate, half_cost=pause)), first=False)
 
-
-@jax.custom_batching.custom_vmap
-def _refuse_vmap(value: Array) -> Array:
-    return value
-
-
-@_refuse_vmap.def_vmap
-def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    raise ValueError(
-        "callback cannot be used under vmap, where the runs advance together. "
-        "Pass history=True instead, or use jax.lax.map."
-    )
+    # The host's answer, 0 at the end, is the same for every member of a batch.
+    return lax.while_loop(lambda carry: carry[1] > 0, stretch, show(state, first=True))[0]

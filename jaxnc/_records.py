@@ -44,6 +44,7 @@ class Ending:
     PRODUCTS_NOT_FINITE = 41
     UNBOUNDED = 50
     STOPPED = 60
+    FOREIGN_STATE = 61
     RUNNING = 70
 
 

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnc import _checks, _driver, _iteration
-from jaxnc._driver import NEVER, Callback, Job
-from jaxnc._iteration import Limits, Plan
+from jaxnc import _checks, _driver, _iteration, _stamp
+from jaxnc._callback import Callback
+from jaxnc._driver import NEVER, Job
+from jaxnc._iteration import Iterate, Limits, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.learned import Learned
 from jaxnc._method.method import Method
 from jaxnc._objective import HVP_MODES, Staged, stage_objective
 from jaxnc._parameters import Layout, PyTree, is_array, is_traced
+from jaxnc._records import Ending
 from jaxnc._result import Result, result_of
+from jaxnc._stamp import Stamp
 from jaxnc._state import Labels, State
 from jaxnc._tree import Vector
 
@@ -89,15 +92,15 @@ class Solver:
 
     def init(self, x0: PyTree, args: tuple[Any, ...] = ()) -> State:
         """The state at `x0`, with the objective evaluated there."""
-        return _driver.evaluate(*self._start(x0, args))
+        return _driver.evaluate(*self._start(x0, args))._on_its_devices()
 
     def step(self, state: State, args: tuple[Any, ...] = ()) -> State:
         """Take one step, or find that the run is done. A done state is left as it is."""
-        return _driver.step(self._resume(state, args), state, self._callback)
+        return _driver.step(*self._continue(state, args), self._callback)
 
     def run(self, state: State, args: tuple[Any, ...] = ()) -> State:
         """Step until done."""
-        return self._run(self._resume(state, args), state)
+        return self._run(*self._continue(state, args))
 
     def refresh(self, state: State, args: tuple[Any, ...] = (), x: PyTree = None) -> State:
         """Evaluate again, for new `args` or at a new point `x`, and clear `done`.
@@ -105,7 +108,7 @@ class Solver:
         What the run has learned about curvature stays. `max_steps`, `max_cost` and `history`
         count from here.
         """
-        _check_state(state)
+        _check_type(state)
         vector = state._iterate.point.x
         if x is not None:
             layout, vector, frozen = Layout.split(x, "x")
@@ -113,15 +116,14 @@ class Solver:
                 raise ValueError("x must have the structure, shapes and dtypes of state.x.")
             state = dataclasses.replace(state, _frozen=frozen)
         state = state._with(_iteration.reopened(state._iterate, vector))
-        return _driver.evaluate(self._resume(state, args), state)
+        return _driver.evaluate(*self._continue(state, args, new_args=True))._on_its_devices()
 
     def result(self, state: State) -> Result:
         """The result so far. Its status is `RUNNING` until the state is done."""
-        _check_state(state)
-        return result_of(state)
+        return result_of(self._accepted(state))
 
     def _run(self, job: Job, state: State) -> State:
-        return _driver.run(job, state, self._callback)
+        return _driver.run(job, state, self._callback, self._progress)
 
     def _start(self, x0: PyTree, args: tuple[Any, ...]) -> tuple[Job, State]:
         """The job, and a state that awaits its first evaluation."""
@@ -129,14 +131,49 @@ class Solver:
         staged = self._stage(layout, x, frozen, args)
         chosen = self._learned(x, staged.objective.fun.flops)
         iterate = _iteration.blank(x, self._key, tuple(staged.outputs), chosen, self._history)
-        labels = Labels(layout, staged.aux, staged.objective.hvp_name, self._name_of(chosen), chosen)
-        state = State(iterate, frozen, labels)
+        name = self._name_of(chosen)
+        labels = Labels(layout, staged.aux, staged.objective.hvp_name, name, chosen)
+        state = self._state(iterate, frozen, labels)
+        return self._job(staged, state), state
+
+    def _state(self, iterate: Iterate, frozen: list[Array], labels: Labels) -> State:
+        return State(iterate, frozen, labels, self._stamp(labels))
+
+    def _stamp(self, labels: Labels) -> Stamp:
+        """The stamp that this solver gives to a state, and expects of one."""
+        asked = self._preconditioner
+        # What "auto" chose at the start stands.
+        chosen = labels.learned if asked == "auto" else asked if isinstance(asked, Learned) else None
+        return _stamp.stamp_of(self._method, self._name_of(chosen), chosen, labels.layout)
+
+    def _accepted(self, state: State) -> State:
+        """Refuse another solver's state. Compiled code cannot raise, so there the run ends."""
+        _check_type(state)
+        if state._stamp is None:
+            return state
+        expected = self._stamp(state._labels)
+        if not is_traced(state._stamp):
+            _stamp.check(state._stamp, expected)
+            return state
+        ours = _stamp.matches(state._stamp, expected)
+        ending = jnp.where(ours, state._iterate.ending, Ending.FOREIGN_STATE)
+        return state._with(state._iterate._replace(ending=ending))
+
+    def _continue(
+        self, state: State, args: tuple[Any, ...], new_args: bool = False
+    ) -> tuple[Job, State]:
+        """The job that takes a state on, and the state made fit for it."""
+        state = self._accepted(state)
+        if batch := state._iterate.ending.shape:
+            raise ValueError(f"state holds a batch of runs, of shape {batch}. Use jax.vmap.")
+        staged = self._stage(state._labels.layout, state._iterate.point.x, state._frozen, args)
+        state = _with_outputs_of(staged, state, new_args)
+        if self._history is not None:
+            state = _with_room_for(self._history, state)
         return self._job(staged, state), state
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> Job:
-        _check_state(state)
-        staged = self._stage(state._labels.layout, state._iterate.point.x, state._frozen, args)
-        return self._job(staged, state)
+        return self._continue(state, args)[0]
 
     def _stage(
         self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]
@@ -207,6 +244,45 @@ def _checked_preconditioner(preconditioner: Any, method: Method) -> Precondition
     return method.preconditioner
 
 
-def _check_state(state: Any) -> None:
+def _check_type(state: Any) -> None:
     if not isinstance(state, State):
-        raise TypeError(f"state must come from Solver.init, but it is a {type(state).__name__}.")
+        raise TypeError(
+            f"state must come from Solver.init, but it is a {type(state).__name__}. "
+            "To restore one with Orbax, give it a state as the target."
+        )
+
+
+def _with_outputs_of(staged: Staged, state: State, new_args: bool) -> State:
+    """Check that fun returns what the state holds. With `new_args`, aux may change."""
+    point = state._iterate.point
+    held, returned = (
+        [(array.shape, array.dtype) for array in arrays]
+        for arrays in ([point.fun, *point.aux], staged.outputs)
+    )
+    if held != returned:
+        if held[0] != returned[0] or not new_args:
+            now, was = (
+                ", ".join(map(_stamp.type_text, arrays))
+                for arrays in (staged.outputs, [point.fun, *point.aux])
+            )
+            remedy = "Solver.refresh" if held[0] == returned[0] else "Solver.init"
+            raise TypeError(
+                f"With these args, the value and aux of fun are ({now}), but the state holds "
+                f"({was}). Pass the args last given to init or refresh, or give these to {remedy}."
+            )
+        aux = [jnp.zeros(*shape_and_dtype) for shape_and_dtype in returned[1:]]
+        state = state._with(state._iterate._replace(point=point._replace(aux=aux)))
+    elif not new_args or staged.aux.structure == state._labels.aux.structure:
+        return state
+    return dataclasses.replace(state, _labels=dataclasses.replace(state._labels, aux=staged.aux))
+
+
+def _with_room_for(steps: int, state: State) -> State:
+    """Lengthen the history of a run that resumes with a greater `max_steps`."""
+    it = state._iterate
+    if it.history is None or len(it.history.fun) >= steps:
+        return state
+    value = jax.ShapeDtypeStruct((), it.point.fun.dtype)
+    empty = _iteration.blank([it.grad_norm], it.key, (value,), None, steps).history
+    history = jax.tree.map(lambda new, old: new.at[: len(old)].set(old), empty, it.history)
+    return state._with(it._replace(history=history))

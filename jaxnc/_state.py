@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxnc._iteration import Iterate
 from jaxnc._krylov.learned import Learned
-from jaxnc._parameters import Layout, PyTree, Skeleton
+from jaxnc._parameters import Layout, PyTree, Skeleton, is_traced
+from jaxnc._stamp import Stamp
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,7 @@ class State:
     _iterate: Iterate
     _frozen: list[Array]  # the integer and boolean arrays of x0
     _labels: Labels = dataclasses.field(metadata={"static": True})
+    _stamp: Stamp | None = None
 
     @property
     def x(self) -> PyTree:
@@ -43,6 +45,23 @@ class State:
 
     def _with(self, iterate: Iterate) -> "State":
         return dataclasses.replace(self, _iterate=iterate)
+
+    def _on_its_devices(self) -> "State":
+        """The state, with the leaves that bypass the loop on the loop's devices.
+
+        Orbax restores each leaf onto its target's devices, and `jit` refuses a mixture.
+        """
+        ending = self._iterate.ending
+        if is_traced(self):
+            return self
+        replicated = ending.sharding if len(ending.sharding.device_set) > 1 else None
+
+        def place(leaf: Any) -> Array:
+            spread = isinstance(leaf, Array) and len(leaf.sharding.device_set) > 1
+            return leaf if spread else jax.device_put(leaf, replicated)
+
+        frozen, stamp = jax.tree.map(place, (self._frozen, self._stamp))
+        return dataclasses.replace(self, _frozen=frozen, _stamp=stamp)
 
     def __repr__(self) -> str:
         iterate: Any = self._iterate

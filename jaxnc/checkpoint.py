@@ -1,0 +1,153 @@
+"""Save a `State` and restore it, with Orbax. A resumed run equals an unbroken one, bit for bit."""
+
+import os
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnc import _optional, _stamp
+from jaxnc._parameters import is_traced
+from jaxnc._stamp import Stamp
+from jaxnc._state import State
+
+__all__ = ["exists", "restore", "save"]
+
+_PREFIX = "state"
+
+
+def save(path: str | os.PathLike[str], state: State) -> None:
+    """Write `state` into the directory `path`, in place of the state that was saved there before.
+
+    The older state goes only when the new one is whole, so a kill at any moment leaves one of
+    them. Under `jax.distributed`, every process makes this call, with a path that all can reach.
+    """
+    _check_is_state("state", state)
+    if is_traced(state):
+        raise TypeError("state is being traced. Return it from jit or vmap, and save it there.")
+    ocp = _orbax()
+    options = ocp.CheckpointManagerOptions(
+        step_prefix=_PREFIX,
+        max_to_keep=1,
+        cleanup_tmp_directories=True,
+        enable_async_checkpointing=False,
+    )
+    with ocp.CheckpointManager(_absolute(path), options=options) as manager:
+        # Saves are numbered in their own order, since a state's step count may stand or fall.
+        manager.save((manager.latest_step() or 0) + 1, args=ocp.args.StandardSave(state))
+
+
+def exists(path: str | os.PathLike[str]) -> bool:
+    """Whether `save` has finished writing a state into `path`."""
+    return _latest(path) is not None
+
+
+def restore(path: str | os.PathLike[str], like: State) -> State:
+    """Read the state that `save` last wrote into `path`.
+
+    Args:
+        path: The directory that was given to `save`.
+        like: `solver.init(x0, args)`, for the options and the shapes of the saved run. The result
+            takes its structure and its sharding. It may come from `jax.eval_shape`; the solver
+            then checks the method and the preconditioner when it first gets the state.
+
+    Raises:
+        FileNotFoundError: No state was saved in `path`.
+        ValueError: The state has a newer or unknown format, or comes from another method,
+            preconditioner or shape of problem.
+    """
+    _check_is_state("like", like)
+    if (directory := _latest(path)) is None:
+        raise FileNotFoundError(
+            f"No state was saved in {os.fspath(path)!r}. Test with jaxnc.checkpoint.exists(path)."
+        )
+    with _orbax().StandardCheckpointer() as checkpointer:
+        stored = _by_name(checkpointer.metadata(directory).item_metadata.tree)
+        stamp = _read_stamp(directory, stored)
+        _stamp.check_format(stamp.format)
+        if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
+            _stamp.check(stamp, like._stamp)
+        restored = checkpointer.restore(directory, _target(like, stored))
+    return jax.tree.map(_as_jax_array, restored, like)
+
+
+def _orbax() -> ModuleType:
+    return _optional.require("orbax.checkpoint", "checkpoint")
+
+
+def _check_is_state(name: str, value: Any) -> None:
+    if not isinstance(value, State):
+        raise TypeError(
+            f"{name} must be a State from Solver.init, but it is a {type(value).__name__}."
+        )
+
+
+def _absolute(path: str | os.PathLike[str]) -> str:
+    return os.fspath(path) if "://" in os.fspath(path) else os.path.abspath(path)
+
+
+def _latest(path: str | os.PathLike[str]) -> Any:
+    """The directory of the last finished save, or None."""
+    step = _orbax().step
+    found = step.latest_step_metadata(_absolute(path), step.standard_name_format(step_prefix=_PREFIX))
+    return found and found.path / "default"
+
+
+def _read_stamp(directory: Any, stored: dict[str, Any]) -> Stamp:
+    """The stamp alone, since the rest may have a layout that this release does not know."""
+    if any(f"stamp.{field}" not in stored for field in Stamp._fields):
+        raise ValueError(f"{directory} has no format version, so it holds no state of jaxnc.")
+    ocp = _orbax()
+    request = {"_stamp": dict.fromkeys(Stamp._fields, ocp.RestoreArgs(restore_type=np.ndarray))}
+    item = {"_stamp": dict.fromkeys(Stamp._fields, 0)}
+    args = ocp.args.PyTreeRestore(item, restore_args=request, partial_restore=True)
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        return Stamp(**checkpointer.restore(directory, args=args)["_stamp"])
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".").lstrip("_")
+
+
+def _by_name(tree: Any) -> dict[str, Any]:
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _target(like: State, stored: dict[str, Any]) -> State:
+    """The types to restore. Orbax would cast another dtype in silence, so it is refused here."""
+    remedy = "Build like with the x0, args, has_aux, history and 64-bit mode of the saved run."
+    for name in sorted(stored.keys() ^ _by_name(like).keys()):
+        holder, other = ("The saved state", "like") if name in stored else ("like", "the saved one")
+        raise ValueError(f"{holder} holds {name}, but {other} does not. {remedy}")
+
+    def target(path: Any, leaf: Any) -> Any:
+        name = _name(path)
+        found, shape = stored[name], leaf.shape
+        if name.startswith("iterate.history."):  # its length is max_steps, which may change
+            shape = (*shape[:-1], *found.shape[-1:])
+        plain = jax.ShapeDtypeStruct(shape, leaf.dtype)
+        if _is_key(leaf):
+            plain = jax.eval_shape(jax.random.key_data, plain)
+        if (tuple(found.shape), found.dtype) != (plain.shape, plain.dtype):
+            raise ValueError(
+                f"The saved state holds {name} as {_stamp.type_text(found)}, but like holds it as "
+                f"{_stamp.type_text(leaf)}. {remedy}"
+            )
+        if getattr(leaf, "sharding", None) and getattr(leaf, "committed", True):
+            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=leaf.sharding)
+        # Orbax would commit the array to a device, for which the loop would be compiled again.
+        return np.empty(plain.shape, plain.dtype)
+
+    return jax.tree.map_with_path(target, like)
+
+
+def _as_jax_array(restored: Any, like: Any) -> jax.Array:
+    if _is_key(like) and not _is_key(restored):
+        return jax.random.wrap_key_data(restored, dtype=like.dtype)
+    return jnp.asarray(restored)
+
+
+def _is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
