@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc import _stopping, _tree
+from jaxnc._krylov import learned as learning
 from jaxnc._krylov import passes
 from jaxnc._krylov.lanczos import Operator
-from jaxnc._krylov.learned import Learned, Pair
+from jaxnc._krylov.learned import Learned
+from jaxnc._krylov.pairs import Pair
 from jaxnc._method import directions, search
 from jaxnc._method.directions import Path
-from jaxnc._method.memory import CG_CAP, Memory, first_memory, remember
+from jaxnc._method.memory import CG_CAP, Memory, first_memory, remember, share_with_cg
 from jaxnc._method.method import Method
 from jaxnc._method.search import K, Point
 from jaxnc._objective import Inputs, Objective
@@ -91,8 +93,8 @@ def blank(
         ending=jnp.int32(Ending.RUNNING),
         counts=Counts(*[zero] * len(Counts._fields)),
         counted_from=Pause(zero, zero),
-        memory=first_memory(dtype, learned is not None),
-        learned=learned and learned.blank(x),
+        memory=first_memory(dtype, learned._patience(_tree.size(x)) if learned else 0),
+        learned=learned and learned._blank(x),
         watch=_stopping.first_watch(fun, nan, nan),
         key=key,
         min_curvature=nan,
@@ -233,7 +235,9 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
         otherwise=ending,
     )
 
-    memory = remember(it.memory, path, outcome, length, plan.learned is not None, krylov.iterations)
+    memory = remember(it.memory, path, outcome, length, krylov.iterations)
+    if plan.learned is not None:
+        memory = share_with_cg(memory, outcome, path, krylov.iterations)
     memory = _tree.select(moved, memory, it.memory)
     radius = jnp.maximum(1, size / 10)
     memory = memory._replace(radius=jnp.where(evaluating, radius, memory.radius))
@@ -250,7 +254,10 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
         w, y = _tree.sub(point.x, it.point.x), _tree.sub(point.grad, g)
         plain = related & (krylov.iterations == 0)
         pair = Pair(w, y, jnp.where(plain, -outcome.alpha**2 * s.slope, jnp.nan))
-        following = following._replace(learned=plan.learned.learn(it.learned, pair, moved))
+        from_cg = Pair(krylov.d, krylov.d_product, jnp.full_like(grad_norm, jnp.nan))
+        count = first_of((~moved, 0), (~probing & (krylov.iterations > 1), 2), otherwise=1)
+        state = learning.learn(plan.learned, it.learned, from_cg, pair, count, eps)
+        following = following._replace(learned=state)
     if method.check_curvature:
         unknown = (jnp.full_like(grad_norm, jnp.nan), jnp.full_like(grad_norm, -jnp.inf))
         least, bound = _tree.select(evaluating, unknown, (it.min_curvature, it.curvature_bound))
@@ -291,7 +298,7 @@ def _krylov(
     x, dtype = it.point.x, it.grad_norm.dtype
     precondition: Any = None
     if plan.learned is not None:
-        precondition = functools.partial(plan.learned.apply, it.learned)
+        precondition = functools.partial(plan.learned._apply, it.learned)
     elif objective.preconditioner is not None:
         precondition = functools.partial(objective.precondition, inputs, x)
 
@@ -305,6 +312,8 @@ def _krylov(
         floor = 0 if limits.gtol is None else limits.gtol / (2 * it.grad_norm)
         tolerance = jnp.maximum(jnp.maximum(tolerance, floor), 10 * eps)
         limit = it.memory.budget
+        if plan.learned is not None:
+            limit = jnp.where(it.memory.wait > 0, 0, limit)
     tolerance = jnp.where(stepping, tolerance, eps**0.5)
     limit = jnp.where(stepping, limit, jnp.where(probing, effort, jnp.maximum(effort, limit)))
     limit = jnp.where(it.phase == Phase.EVALUATE, 0, limit)

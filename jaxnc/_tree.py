@@ -6,7 +6,7 @@ Everything works leaf by leaf, so that a sharded leaf is never gathered.
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,8 +66,25 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return once[1]
 
 
+def contract(a: Array, b: Array, axes: int = 1) -> Array:
+    """`tensordot`, at full precision: a GPU's default for float32 is lower."""
+    return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST)
+
+
+def ravel(x: Vector) -> Array:
+    """One flat array. This gathers a sharded leaf."""
+    return jnp.concatenate([leaf.ravel() for leaf in x])
+
+
 def random_normal(key_data: Array, stream: Array, like: Vector) -> Vector:
-    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), stream)
-    draws: Any = optax.tree.random_like(key, like)
-    # The sum gives each draw its leaf's sharding.
-    return add(zeros_like(like), draws)
+    """Standard normal entries. Each stream of a key gives a vector of its own."""
+
+    def draw(index: int, leaf: Array) -> Array:
+        # Threefry is a block cipher, so keys that merely differ give independent draws. Splitting
+        # the key would compile the cipher twice more.
+        data = key_data ^ jnp.stack([stream.astype("uint32"), jnp.uint32(index)])
+        key = jax.random.wrap_key_data(data, impl="threefry2x32")
+        # The sum gives the draw its leaf's sharding.
+        return jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
+
+    return [draw(index, leaf) for index, leaf in enumerate(like)]

@@ -78,6 +78,11 @@ def is_exhausted(run: Run) -> Array:
     return jnp.isnan(run.pivot) | ((run.length > 0) & (run.coupling == 0))
 
 
+def last_product(run: Run) -> Vector:
+    """(H + shift)p, from the two latest Lanczos vectors."""
+    return _tree.axpy(run.pivot / run.coupling, run.tail, _tree.scale(run.coupling, run.q))
+
+
 def advance(operator: Operator, run: Run, request: Request) -> Run:
     """Iterate up to the limit, the tolerance, or a pivot that is not positive."""
 

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     first_curvature: Array  # the Rayleigh quotient of the first direction
     d: Vector  # of any length and sign
     d_curvature: Array  # d'Hd; d is meaningful only where this is negative
+    d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     iterations: Array
     products: Array
     converged: Array  # the residual met the tolerance, with positive pivots
@@ -130,6 +131,7 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
         first_curvature=first.first_curvature,
         d=run.p,
         d_curvature=jnp.where(measured | from_pivot, run.pivot, 0),
+        d_product=lanczos.last_product(run),
         iterations=first.length,
         products=jnp.where(measured, 2 * first.length + 1, first.length),
         converged=converged,
@@ -200,4 +202,4 @@ def skipped(s: Vector, cut_short: Array) -> Outcome:
     zero, none = jnp.zeros((), s[0].dtype), jnp.int32(0)
     spectrum = tridiagonal.LeftEnd(*[zero + jnp.nan] * 3)
     no, yes = jnp.bool_(False), jnp.bool_(True)
-    return Outcome(s, zero, zero, s, zero, none, none, no, yes, cut_short, spectrum)
+    return Outcome(s, zero, zero, s, zero, s, none, none, no, yes, cut_short, spectrum)

@@ -49,6 +49,7 @@ class Found(NamedTuple):
     accepted: Array
     alpha: Array
     change: Array  # in f, or its estimate from slopes where rounding hides it
+    slope: Array  # at the point
     trials: Array
     backtracked: Array
     cut_short: Array  # the trials ran out
@@ -143,6 +144,7 @@ def search(
         accepted=accepted,
         alpha=best.alpha,
         change=best.change,
+        slope=best.slope,
         trials=end.trials,
         backtracked=end.rejected & (best.alpha < first),
         cut_short=(end.alpha != 0) & (end.trials >= terms.trials),

@@ -1,0 +1,15 @@
+"""What the learned preconditioners learn from."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxnc._tree import Vector
+
+
+class Pair(NamedTuple):
+    """A direction w with y ≈ Hw: a step and its change in g, or a direction of CG and its product."""
+
+    w: Vector
+    y: Vector
+    expected: Array  # the w'y that M predicted, or NaN where that is not known
