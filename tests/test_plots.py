@@ -1,0 +1,113 @@
+import dataclasses
+import json
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import jaxnc
+from jaxnc import plots
+
+
+def double_well(x):
+    return x[0] ** 2 + (x[1] ** 2 - 2) ** 2
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jaxnc.minimize(double_well, jnp.array([1.0, 0.0]), history=True)
+
+
+def test_convergence_draws_each_step_and_marks_negative_curvature(result, ax):
+    assert plots.convergence(result, x="cost", y="fun", ax=ax) is ax
+    curve, marks = ax.get_lines()[:2]
+    history, steps = result.history, int(result.nit)
+    np.testing.assert_array_equal(curve.get_xdata(), history.cost[:steps])
+    np.testing.assert_array_equal(curve.get_ydata(), history.fun[:steps])
+    assert len(marks.get_xdata()) == result.negative_curvature_used > 0
+
+
+def test_two_runs_share_one_legend_entry_for_the_marks(result, ax):
+    for label in "ab":
+        plots.convergence(result, label=label, ax=ax)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b", "negative curvature"]
+    assert ax.get_yscale() == "log"
+
+
+def test_a_negative_loss_gets_a_linear_scale(result, ax):
+    history = result.history._replace(fun=result.history.fun - 1)
+    plots.convergence(dataclasses.replace(result, history=history), y="fun", ax=ax)
+    assert ax.get_yscale() == "linear"
+
+
+def test_convergence_explains_what_it_cannot_draw(result, ax):
+    with pytest.raises(ValueError, match="`y` must be"):
+        plots.convergence(result, y="loss", ax=ax)
+    with pytest.raises(ValueError, match="history=True"):
+        plots.convergence(dataclasses.replace(result, history=None), ax=ax)
+    with pytest.raises(ValueError, match="batch"):
+        plots.convergence(jax.tree.map(lambda leaf: leaf[None], result), ax=ax)
+
+
+def test_paths_share_one_set_of_contours_that_covers_them_all(ax):
+    plots.path(double_well, [[1.0, 0.0], [0.0, 0.0]], label="flat", ax=ax)
+    assert ax.get_ylim()[0] < 0 < ax.get_ylim()[1]
+    plots.path(double_well, [[1.0, 0.0], [0.0, 5.0]], label="tall", ax=ax)
+    (contours,) = ax.collections
+    assert max(line.vertices[:, 1].max() for line in contours.get_paths()) > 5
+    assert ax.get_legend_handles_labels()[1] == ["flat", "tall"]
+
+
+@pytest.mark.parametrize("points", [[1.0, 2.0], np.zeros((4, 3)), [[0.0, np.nan]]])
+def test_path_refuses_points_that_it_cannot_draw(points, ax):
+    with pytest.raises(ValueError, match="`points`"):
+        plots.path(double_well, points, ax=ax)
+
+
+def report():
+    def entry(suite, **times):
+        records = {
+            name: {"seconds": seconds or 5.0, "outcome": "solved" if seconds else "failed"}
+            for name, seconds in times.items()
+        }
+        return {"suite": suite, "solvers": records}
+
+    cute = [entry("cute", a=1.0, b=4.0), entry("cute", a=3.0, b=1.5), entry("cute", a=0, b=0)]
+    return {"problems": [*cute, entry("learning", a=2.0)]}
+
+
+def test_a_profile_counts_the_problems_solved_within_each_factor(ax, tmp_path):
+    path = tmp_path / "report.json"
+    path.write_text(json.dumps(report()))
+    a, b = plots.performance_profile(path, ax=ax).get_lines()
+    assert a.get_xydata().tolist() == [[1, 0.5], [2, 0.75], [8, 0.75]]
+    assert b.get_xydata().tolist() == [[1, 0.25], [4, 0.5], [8, 0.5]]
+
+
+def test_a_profile_can_take_one_suite_and_some_solvers_on_a_new_figure():
+    pyplot.switch_backend("agg")
+    ax = plots.performance_profile(report(), suite="cute", solvers=["b"])
+    pyplot.close(ax.figure)
+    (b,) = ax.get_lines()
+    assert b.get_xydata()[0].tolist() == [1, 2 / 3]
+
+
+@pytest.mark.parametrize("keywords", [{"suite": "burgers"}, {"solvers": ["c"]}])
+def test_a_profile_names_what_the_report_lacks(keywords, ax):
+    with pytest.raises(ValueError, match=next(iter(keywords))):
+        plots.performance_profile(report(), ax=ax, **keywords)
+
+
+def test_a_missing_matplotlib_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        plots.performance_profile(report())
