@@ -71,12 +71,13 @@ def step_for(
     steps, spent, count = 0, 0.0, 1
     while not getattr(state, "done", False):
         advanced, elapsed = timed(program, state, args, count)
-        if spent + elapsed > seconds:
+        if spent + elapsed <= seconds:
+            state, steps, spent = advanced, steps + count, spent + elapsed
+            count = max(1, min(2 * count, int(count * seconds / _SLICES / elapsed)))
+        elif count > 1:  # Some of these steps may still fit.
+            count //= 2
+        else:
             break
-        state, steps, spent = advanced, steps + count, spent + elapsed
-        # Calls get shorter towards the end, so that little time is lost with the one that overruns.
-        aim = min(seconds / _SLICES, (seconds - spent) / 2)
-        count = max(1, min(2 * count, int(count * aim / elapsed)))
     return state, steps, spent
 
 

@@ -15,7 +15,7 @@ from jaxnc._benchmark.text import Table, cell, milliseconds, note
 from jaxnc._benchmark.timing import compile_cold, fastest_of, timed
 from jaxnc._optional import require
 
-_PROBLEMS = ("COSINE", "GENROSE", "NONCVXU2", "SPMSRTLS")
+_PROBLEMS = ("COSINE", "GENROSE", "NONCVXU2")
 _HIDDEN_UNITS = 16
 _WEIGHT_DECAY = 1e-3
 _SECONDS = 10.0  # The most that a run with a time limit may take.

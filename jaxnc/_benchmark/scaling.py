@@ -16,8 +16,8 @@ from jaxnc._benchmark.timing import CompiledRunner, Run, fastest_of, timed
 _SIZES = (10**4, 10**5, 10**6, 10**7)
 
 # Every size gets the same work, far too little to converge: a cost for ours, and steps for Optax.
-_MAX_COST = 150
-_REFERENCE_STEPS = 30
+_MAX_COST = 100
+_REFERENCE_STEPS = 15
 
 _BARE_SECONDS = 0.1  # A timed loop of bare evaluations runs for at least this long.
 

@@ -1,9 +1,11 @@
 """SciPy's minimisers as peers, with compiled derivatives."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -28,6 +30,22 @@ class _Abandon(Exception):
     """Leaves SciPy from inside an evaluation, since one iteration can outlast the time limit."""
 
 
+def _value_and_grad(fun: Callable, x: jax.Array, args: tuple) -> tuple[jax.Array, jax.Array]:
+    return jax.value_and_grad(fun)(x, *args)
+
+
+def _product(fun: Callable, x: jax.Array, v: jax.Array, args: tuple) -> jax.Array:
+    return jax.jvp(lambda y: jax.grad(fun)(y, *args), (x,), (v,))[1]
+
+
+@functools.lru_cache(maxsize=2)  # The four methods share one problem's two programs.
+def _compiled(
+    derivative: Callable, problem: Problem, vectors: int
+) -> tuple[jax.stages.Compiled, float]:
+    program = functools.partial(derivative, problem.fun)
+    return compile_cold(program, *[np.asarray(problem.x0)] * vectors, problem.args)
+
+
 class ScipyRunner:
     """`scipy.optimize.minimize` on a flat problem, stopped as soon as the gradient is small."""
 
@@ -38,18 +56,10 @@ class ScipyRunner:
         self._x0 = np.asarray(problem.x0)
         self._args = jax.device_put(problem.args)
         self._allowance = math.inf
-
-        def value_and_grad(x: jax.Array, args: tuple) -> tuple[jax.Array, jax.Array]:
-            return jax.value_and_grad(problem.fun)(x, *args)
-
-        def product(x: jax.Array, v: jax.Array, args: tuple) -> jax.Array:
-            return jax.jvp(lambda y: jax.grad(problem.fun)(y, *args), (x,), (v,))[1]
-
-        x0, args = self._x0, self._args
-        self._value_and_grad, self.compile_seconds = compile_cold(value_and_grad, x0, args)
+        self._value_and_grad, self.compile_seconds = _compiled(_value_and_grad, problem, vectors=1)
         self._product = None
         if method != "L-BFGS-B":
-            self._product, seconds = compile_cold(product, x0, x0, args)
+            self._product, seconds = _compiled(_product, problem, vectors=2)
             self.compile_seconds += seconds
 
     def run_within(self, seconds: float) -> Run:

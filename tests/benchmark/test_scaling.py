@@ -14,10 +14,10 @@ def test_every_solver_does_bounded_work_and_reports_its_memory():
     entry = scaling.measure(problems.get("TRIDIA", 1000))
     adaptive, paper, optax = entry["solvers"].values()
     for ours in (adaptive, paper):
-        assert 100 < ours["cost"] <= 150
+        assert 90 < ours["cost"] <= 100
         assert ours["values"] >= 0
         assert ours["products"] > 0
         assert ours["peak_megabytes"] > ours["work_megabytes"] > 0
-    assert optax["steps"] == 30
+    assert optax["steps"] == 15
     assert optax["work_vectors"] >= 20  # Ten pairs.
     assert [row[2] for row in scaling.table([entry]).rows] == list(entry["solvers"])
