@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxnc import preconditioners, rules
+from jaxnc._curvature import inverse_hvp, leftmost_eigenpair
 from jaxnc._method.method import Method
 from jaxnc._minimize import minimize
 from jaxnc._records import Direction, Record, Status
@@ -29,6 +30,8 @@ __all__ = [
     "adapters",
     "checkpoint",
     "data",
+    "inverse_hvp",
+    "leftmost_eigenpair",
     "minimize",
     "plots",
     "preconditioners",
