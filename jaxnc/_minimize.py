@@ -5,7 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxnc._driver import Callback
+from jaxnc import _implicit
+from jaxnc._callback import Callback
 from jaxnc._method.method import Method
 from jaxnc._parameters import PyTree
 from jaxnc._result import Result
@@ -60,6 +61,8 @@ def minimize(
 
     Returns:
         A `Result` that holds the best point. Numerical trouble is a status, never an exception.
+        Its `x`, `fun` and `aux` have derivatives with respect to `args` and to the arrays that
+        `fun` closes over. Those of a failed run are NaN.
     """
     solver = Solver(
         fun,
@@ -77,4 +80,4 @@ def minimize(
         callback=callback,
         progress=progress,
     )
-    return solver.result(solver._run(*solver._start(x0, args)))
+    return _implicit.solve(solver._run, *solver._start(x0, args))

@@ -1,0 +1,193 @@
+"""Derivatives of the solution against closed forms."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxnc
+
+C = np.array([0.5, 2.0, 3.0])
+
+
+def exponential(x, c):
+    """Least at log c, where its value is sum(c − c log c)."""
+    return jnp.sum(jnp.exp(x) - c * x)
+
+
+def solve(c, **keywords):
+    return jaxnc.minimize(exponential, jnp.zeros(3, c.dtype), (c,), gtol=1e-10, **keywords)
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_every_field_of_a_ridge_regression(jacobian):
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(6, 3)), rng.normal(size=6)
+
+    def loss(w, y, penalty):
+        residual = a @ w - y
+        aux = {"fit": penalty * residual, "positive": jnp.sum(w > 0), "name": "ridge"}
+        return residual @ residual + penalty * w @ w, aux
+
+    def ours(y, penalty, w0):
+        result = jaxnc.minimize(
+            lambda w, y: loss(w, y, penalty), w0, (y,), has_aux=True, history=True, max_steps=20
+        )
+        solution = result.x, result.fun, result.aux["fit"], result.jac, result.grad_norm
+        return solution, (result.min_curvature, result.history.fun)
+
+    def closed_form(y, penalty, w0):
+        w = jnp.linalg.solve(a.T @ a + penalty * jnp.eye(3), a.T @ y)
+        value, aux = loss(w, y, penalty)
+        return w, value, aux["fit"], jnp.zeros(3), 0.0
+
+    point = y, 0.7, np.ones(3)
+    found, incidental = jax.jit(jacobian(ours, (0, 1, 2)))(*point)
+    expected = jax.jit(jacobian(closed_form, (0, 1, 2)))(*point)
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, expected)
+    assert all(np.isnan(by_penalty).all() for _, by_penalty, _ in incidental)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_inside_a_scan(outer):
+    def both(c):
+        results = jax.lax.map(lambda scale: solve(scale * c), jnp.array([1.0, 2.0]))
+        return jnp.stack([results.x.sum(), results.fun.sum()])
+
+    found = jax.jit(outer(jax.jacrev(both)))(C)
+    assert_allclose(found, [np.diag(-2 / C**2), np.diag(-3 / C)], atol=1e-8)
+
+
+def test_eager_derivatives_compile_once_and_keep_the_callback(caplog):
+    steps = []
+    gradient = jax.grad(lambda c: solve(c, callback=lambda record: steps.append(record)).x.sum())
+    assert_allclose(gradient(C), 1 / C)
+    assert steps
+    with jax.log_compiles():
+        assert_allclose(gradient(2 * C), 0.5 / C)
+    assert "Compiling" not in caplog.text
+
+
+def test_the_value_needs_no_linear_solve():
+    def loops(function):
+        return jax.jit(function).lower(C).as_text().count("stablehlo.while")
+
+    plain = loops(lambda c: solve(c).fun)
+    assert loops(jax.grad(lambda c: solve(c).fun)) == plain
+    assert loops(jax.jacfwd(lambda c: solve(c).fun)) == plain
+    assert loops(jax.grad(lambda c: solve(c).x[0])) > plain
+
+
+def test_a_singular_hessian_spoils_only_what_it_leaves_undetermined():
+    def outputs(t):
+        result = jaxnc.minimize(lambda x: (x.sum() - t) ** 2 + t**3, jnp.zeros(2))
+        return jnp.stack([result.fun, result.x.sum(), result.x[0]])
+
+    assert_allclose(jax.jit(jax.jacrev(outputs))(2.0), [12, 1, np.nan])
+
+
+def test_a_vanishing_hessian_gives_nan_for_x_alone():
+    def outputs(t):
+        result = jaxnc.minimize(lambda x: (x - t) ** 4 + 3 * t, 0.0)
+        return result.fun, result.x
+
+    assert_allclose(jax.jit(jax.jacfwd(outputs))(0.0), [3, np.nan])
+
+
+def test_failed_members_get_nan_and_spoil_no_other():
+    def outputs(c, x0, max_cost):
+        result = jaxnc.minimize(exponential, x0, (c,), max_cost=max_cost)
+        return jnp.stack([result.x.sum(), result.fun, result.grad_norm]), result.status
+
+    def batch(c):
+        starts = jnp.zeros((3, 3)).at[2].set(jnp.nan)
+        return jax.vmap(outputs, (None, 0, 0))(c, starts, jnp.array([1e4, 2, 1e4]))
+
+    found, status = jax.jit(jax.jacrev(batch, has_aux=True))(C)
+    assert_array_equal(status, [0, jaxnc.Status.MAX_COST, jaxnc.Status.NOT_FINITE])
+    assert_allclose(found[0], [1 / C, -np.log(C), 0 * C], atol=1e-7)
+    assert np.isnan(found[1:]).all()
+
+
+def test_vmap_of_grad_in_float32_with_every_option_traced():
+    def total(c, gtol, key):
+        result = jaxnc.minimize(
+            exponential,
+            jnp.log(c) + 1,
+            (c,),
+            gtol=gtol * c[0],
+            key=key,
+            hvp=lambda x, v, _: 1.1 * c * v,  # only an approximation
+            preconditioner=lambda x, v, _: v / c,
+        )
+        return result.x.sum()
+
+    with jax.enable_x64(False):
+        cs, keys = np.float32([C, 2 * C]), jax.random.split(jax.random.key(0))
+        found = jax.jit(jax.vmap(jax.grad(total), (0, None, 0)))(cs, 1e-5, keys)
+    assert found.dtype == np.float32
+    assert_allclose(found, 1 / cs, rtol=1e-4)
+
+
+def test_complex_pytrees_over_a_chunked_data_set():
+    def loss(p, rows, scale):
+        return jnp.mean(abs(scale * p["z"] - rows) ** 2) + (p["w"] - p["n"] * scale.imag) ** 2
+
+    def summary(p, value):
+        return (p["z"] * (1 + 2j)).real + p["w"] + value
+
+    def ours(rows, scale):
+        x0 = {"z": jnp.array(0j), "w": jnp.array(0.0), "n": jnp.array(3)}
+        result = jaxnc.minimize(jaxnc.data.mean_loss(loss, chunk_size=2), x0, (rows, scale))
+        return summary(result.x, result.fun)
+
+    def closed_form(rows, scale):
+        p = {"z": rows.mean() / scale, "w": 3 * scale.imag, "n": 3}
+        return summary(p, loss(p, rows, scale))
+
+    point = np.array([1 + 2j, -1j, 3, 2 - 1j, 0.5j]), 1 - 0.5j
+    found, expected = (jax.jit(jax.grad(f, (0, 1)))(*point) for f in (ours, closed_form))
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-7), found, expected)
+
+
+@jax.custom_vjp
+def recursive_exp(x):
+    return jnp.exp(x)
+
+
+recursive_exp.defvjp(lambda x: (recursive_exp(x),) * 2, lambda y, weight: (y * weight,))
+
+
+def by_odeint(rate):
+    return odeint(lambda y, t: rate * y, 1.0, jnp.array([0.0, 1.0]), rtol=1e-10, atol=1e-10)[1]
+
+
+def by_diffrax(rate):
+    term = diffrax.ODETerm(lambda t, y, _: rate * y)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.05, 1.0, max_steps=32).ys[0]
+
+
+@pytest.mark.parametrize(
+    ("exp", "hvp", "mode"),
+    [
+        (recursive_exp, lambda x, v, c: 2 * (c * jnp.exp(c * x)) ** 2 * v, "user"),
+        (by_odeint, "auto", "reverse"),
+        (by_diffrax, "auto", "finite-difference"),
+    ],
+)
+def test_losses_with_no_forward_mode(exp, hvp, mode):
+    def loss(x, c):
+        y = exp(c * x)
+        return (y - 2) ** 2 + c**2, c * y
+
+    def outputs(c):
+        result = jaxnc.minimize(loss, 0.3, (c,), has_aux=True, hvp=hvp, gtol=1e-8)
+        assert result.hvp == mode
+        return result.x + 10 * result.fun + 100 * result.aux
+
+    cs = np.array([1.5, 2.0])
+    found = jax.jit(jax.grad(lambda cs: jax.vmap(outputs)(cs).sum()))(cs)
+    assert_allclose(found - 20 * cs - 200, -np.log(2) / cs**2, rtol=1e-5)
