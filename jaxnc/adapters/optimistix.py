@@ -1,0 +1,151 @@
+"""jaxnc as a solver for `optimistix.minimise`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc import _checks
+from jaxnc._driver import NEVER
+from jaxnc._optional import require
+from jaxnc._parameters import PyTree
+from jaxnc._records import Status
+from jaxnc._result import Result, result_of
+from jaxnc._solver import Preconditioner, Solver
+from jaxnc._state import State
+from jaxnc._stopping import Phase, first_of
+
+if TYPE_CHECKING:
+    import optimistix
+else:
+    optimistix = require("optimistix", "optimistix")
+
+__all__ = ["Adaptive"]
+
+_FAILURES = {
+    Status.MAX_STEPS: optimistix.RESULTS.nonlinear_max_steps_reached,
+    Status.MAX_COST: optimistix.RESULTS.nonlinear_max_steps_reached,
+    Status.STALLED: optimistix.RESULTS.stagnation,
+    Status.NOT_FINITE: optimistix.RESULTS.nonfinite,
+    Status.UNBOUNDED: optimistix.RESULTS.nonlinear_divergence,
+}
+_STATS = ("status", "grad_norm", "min_curvature", "nfev", "njev", "nhev", "cost")
+
+
+class Adaptive(optimistix.AbstractMinimiser):
+    """The `"adaptive"` method of `jaxnc.minimize`, for `optimistix.minimise`.
+
+        solution = optimistix.minimise(fn, Adaptive(rtol=1e-8, atol=1e-8), y0, args)
+
+    The run succeeds once a step changes y by less than `atol + rtol * |y|`, and both the change in
+    f and the gradient are less than `atol + rtol * |f|`. Where rounding puts that out of reach, it
+    succeeds when `jaxnc.minimize` would and further steps no longer help. Either way it first
+    probes for negative curvature, so it leaves a saddle.
+
+    A stall is `RESULTS.stagnation`, and an unbounded loss is `RESULTS.nonlinear_divergence`.
+    `solution.stats` holds the `jaxnc.Status` as `"status"`, and the counts of a `jaxnc.Result`.
+
+    Args:
+        rtol: The relative tolerance.
+        atol: The absolute tolerance.
+        norm: The norm of a pytree in which the step and the gradient are measured.
+        max_cost, max_step_norm, key: As for `jaxnc.minimize`.
+        hvp, preconditioner: As for `jaxnc.minimize`. A function takes `(y, v, args)`.
+    """
+
+    rtol: float
+    atol: float
+    norm: Callable[[PyTree], Array] = optimistix.max_norm
+    _: dataclasses.KW_ONLY
+    max_cost: float | Array | None = None
+    max_step_norm: float | Array | None = None
+    key: Array | None = None
+    hvp: str | Callable[..., PyTree] = "auto"
+    preconditioner: Preconditioner = "auto"
+
+    def __check_init__(self) -> None:
+        _checks.number("rtol", self.rtol, 0)
+        _checks.number("atol", self.atol, 0)
+        _checks.function("norm", self.norm, "of a pytree, such as optimistix.max_norm")
+
+    def init(
+        self,
+        fn: Any,
+        y: PyTree,
+        args: PyTree,
+        options: Any,
+        f_struct: Any,
+        aux_struct: Any,
+        tags: Any,
+    ) -> State:
+        # The first step makes the first evaluation too, so the loop is compiled only once.
+        return self._solver(fn, args)._start(y, ())[1]
+
+    def step(
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: State, tags: Any
+    ) -> tuple[PyTree, State, PyTree]:
+        before = result_of(state)
+        state = self._solver(fn, args).step(state)
+        after = result_of(state)
+        iterate = state._iterate
+        phase = self._next_phase(iterate.phase, before, after)
+        return after.x, state._with(iterate._replace(phase=phase)), after.aux
+
+    def terminate(
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: State, tags: Any
+    ) -> tuple[Array, optimistix.RESULTS]:
+        status, result = result_of(state).status, optimistix.RESULTS.successful
+        for failure, name in _FAILURES.items():
+            result = optimistix.RESULTS.where(status == failure, name, result)
+        return state.done, result
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: PyTree,
+        aux: PyTree,
+        args: PyTree,
+        options: Any,
+        state: State,
+        tags: Any,
+        result: Any,
+    ) -> tuple[PyTree, PyTree, dict[str, Array]]:
+        last = result_of(state)
+        stats = {name: getattr(last, name) for name in _STATS}
+        stats["status"] = first_of((state.done, last.status), otherwise=Status.MAX_STEPS)
+        return y, aux, stats
+
+    def _solver(self, fn: Any, args: PyTree) -> Solver:
+        # `fn` was traced for these very `args`, so they reach it untouched, by closure.
+        def given_args(option: Any) -> Any:
+            return (lambda y, v: option(y, v, args)) if callable(option) else option
+
+        return Solver(
+            lambda y: fn(y, args),
+            has_aux=True,
+            max_steps=NEVER,  # Optimistix counts them
+            max_cost=self.max_cost,
+            max_step_norm=self.max_step_norm,
+            key=self.key,
+            hvp=given_args(self.hvp),
+            preconditioner=given_args(self.preconditioner),
+        )
+
+    def _next_phase(self, phase: Array, before: Result, after: Result) -> Array:
+        """Bring the final probe forward for a loose tolerance, and put it off for a tight one."""
+
+        def within(change: PyTree, scale: PyTree) -> Array:
+            def ratio(change: Array, scale: Array) -> Array:
+                return jnp.abs(change) / (self.atol + self.rtol * jnp.abs(scale))
+
+            return self.norm(jax.tree.map(ratio, change, scale)) < 1
+
+        met = within(jax.tree.map(jnp.subtract, after.x, before.x), after.x)
+        met &= within(after.fun - before.fun, after.fun) & within(self.norm(after.jac), after.fun)
+        improving = (after.grad_norm > 0) & (2 * after.grad_norm < before.grad_norm)
+        return first_of(
+            (met, Phase.PROBE), ((phase == Phase.PROBE) & improving, Phase.VERIFY), otherwise=phase
+        )

@@ -1,0 +1,102 @@
+"""`Adaptive` inside the real `optimistix.minimise`."""
+
+import importlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxnc
+from jaxnc.adapters.optimistix import Adaptive
+
+TIGHT = Adaptive(rtol=1e-8, atol=1e-8)
+
+
+def test_it_leaves_a_saddle_with_aux_and_any_args():
+    def wells(y, args):
+        value = jnp.sum((y["a"] ** 2 - args["depth"]) ** 2) + args["even"](y["b"])
+        return value, {"square": y["a"] ** 2, "moved": jnp.sum(y["a"] != 0)}
+
+    args = {"depth": 4.0, "even": jnp.square, "name": "wells"}
+    solution = optx.minimise(wells, TIGHT, {"a": jnp.zeros(3), "b": 0}, args, has_aux=True)
+    assert_allclose(abs(solution.value["a"]), 2)
+    assert_allclose(solution.aux["square"], solution.value["a"] ** 2, rtol=1e-15)
+    assert solution.aux["moved"] == 3
+    assert solution.stats["status"] == jaxnc.Status.CONVERGED
+    assert solution.stats["min_curvature"] > 0
+
+
+def test_the_tolerances_set_the_accuracy():
+    def distance(tol):
+        solution = optx.minimise(lambda y, _: y**4, Adaptive(tol, tol), 1.0)
+        return abs(solution.value), solution.stats["num_steps"]
+
+    tolerances = np.array([1e-2, 1e-5, 1e-10])
+    distances, steps = jax.vmap(distance)(tolerances)
+    assert (distances < 3 * tolerances).all()
+    assert (np.diff(steps) > 0).all()
+
+
+def test_float32_succeeds_with_a_tolerance_beyond_its_precision():
+    def rosenbrock(y, _):
+        return jnp.sum(100 * (y[1:] - y[:-1] ** 2) ** 2 + (1 - y[:-1]) ** 2) + 1
+
+    with jax.enable_x64(False):
+        solution = optx.minimise(rosenbrock, TIGHT, jnp.zeros(5))
+    assert solution.value.dtype == np.float32
+    assert_allclose(solution.value, 1, atol=1e-4)
+
+
+def test_each_failure_has_its_result():
+    def loss(y, weights):
+        kink, slope, bowl = weights
+        return kink * (abs(y - 0.1) + y / 2) + slope * y + bowl * y**4
+
+    def run(weights, y0):
+        return optx.minimise(loss, Adaptive(1e-12, 1e-12), y0, weights, max_steps=60, throw=False)
+
+    cases = [
+        ([0, 1, 1], 1, optx.RESULTS.successful, jaxnc.Status.CONVERGED),
+        ([1, 0, 0], 1, optx.RESULTS.stagnation, jaxnc.Status.STALLED),
+        ([0, 0, -1], 1, optx.RESULTS.nonlinear_divergence, jaxnc.Status.UNBOUNDED),
+        ([0, np.nan, 1], 1, optx.RESULTS.nonfinite, jaxnc.Status.NOT_FINITE),
+    ]
+    for weights, y0, result, status in cases:
+        solution = run(np.float64(weights), np.float64(y0))
+        assert solution.stats["status"] == status
+        assert solution.result == result
+
+    solution = optx.minimise(lambda y, _: jnp.cosh(y), TIGHT, 20.0, max_steps=2, throw=False)
+    assert solution.result == optx.RESULTS.nonlinear_max_steps_reached
+    assert solution.stats["status"] == jaxnc.Status.MAX_STEPS
+    assert solution.stats["num_steps"] == 2
+    assert abs(solution.value) < 20
+
+
+def test_the_implicit_adjoint_with_a_product_and_a_preconditioner():
+    solver = Adaptive(
+        1e-8, 1e-8, hvp=lambda y, v, c: jnp.exp(y) * v, preconditioner=lambda y, v, c: v / c
+    )
+
+    def total(c):
+        fn = lambda y, c: jnp.sum(jnp.exp(y) - c * y)  # noqa: E731
+        return optx.minimise(fn, solver, jnp.zeros(3), c).value.sum()
+
+    c = np.array([0.5, 2.0, 3.0])
+    assert_allclose(jax.jit(jax.grad(total))(c), 1 / c)
+
+
+def test_a_bad_tolerance_is_named():
+    with pytest.raises(ValueError, match="atol must be at least 0"):
+        Adaptive(1e-3, -1.0)
+
+
+def test_a_missing_optimistix_is_named_with_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "optimistix", None)
+    monkeypatch.delitem(sys.modules, "jaxnc.adapters.optimistix")
+    with pytest.raises(ImportError, match="pip install optimistix"):
+        importlib.import_module("jaxnc.adapters.optimistix")
