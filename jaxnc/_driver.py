@@ -10,7 +10,7 @@ from jax.experimental import io_callback
 
 from jaxnc import _iteration, _progress
 from jaxnc._callback import Callback, report
-from jaxnc._iteration import Iterate, Limits, Pause, Plan
+from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._objective import Inputs
 from jaxnc._parameters import is_traced
 from jaxnc._progress import Bar, Glance
@@ -88,7 +88,7 @@ class _Pace:
 
 def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | None) -> State:
     """Return to Python between stretches, so that Ctrl-C finds a recent state."""
-    pace = _Pace(job)
+    pace, result = _Pace(job), result_of(state)
     try:
         if bar is not None:
             bar.show(_progress.glance(state._iterate))
@@ -102,14 +102,17 @@ def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | N
             # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
             iterate.ending.block_until_ready()
             state = state._with(iterate)
+            result = result_of(state)
             if bar is not None:
                 bar.show(_progress.glance(iterate))
             if callback is not None:
                 state = report(state, counts.nit, callback)
     except KeyboardInterrupt as interrupt:
-        vars(interrupt).update(state=state, result=result_of(state))
+        # New work would queue behind the abandoned stretch. Reading this result needs none.
+        result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
+        vars(interrupt).update(state=state, result=result)
         interrupt.add_note(
-            f"jaxnc had taken {state._iterate.counts.nit} steps. This exception's .result holds "
+            f"jaxnc had taken {result.nit} steps. This exception's .result holds "
             "the best point so far, and Solver.run goes on from its .state."
         )
         raise

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _optional
-from jaxnc._iteration import Iterate
+from jaxnc._iterate import Iterate
 
 
 class Glance(NamedTuple):

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+# Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
+PRODUCT_HALF_COST = 4
+
 
 class Status(enum.IntEnum):
     """How a run ended. Only `CONVERGED` is a success. The values never change."""

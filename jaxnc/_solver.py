@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnc import _checks, _driver, _iteration, _stamp
+from jaxnc import _checks, _driver, _iterate, _stamp
 from jaxnc._callback import Callback
 from jaxnc._driver import NEVER, Job
-from jaxnc._iteration import Iterate, Limits, Plan
+from jaxnc._iterate import Limits, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.learned import Learned
 from jaxnc._method.method import Method
@@ -115,7 +115,7 @@ class Solver:
             if layout != state._labels.layout:
                 raise ValueError("x must have the structure, shapes and dtypes of state.x.")
             state = dataclasses.replace(state, _frozen=frozen)
-        state = state._with(_iteration.reopened(state._iterate, vector))
+        state = state._with(_iterate.reopened(state._iterate, vector))
         return _driver.evaluate(*self._continue(state, args, new_args=True))._on_its_devices()
 
     def result(self, state: State) -> Result:
@@ -130,14 +130,11 @@ class Solver:
         layout, x, frozen = Layout.split(x0)
         staged = self._stage(layout, x, frozen, args)
         chosen = self._learned(x, staged.objective.fun.flops)
-        iterate = _iteration.blank(x, self._key, tuple(staged.outputs), chosen, self._history)
+        iterate = _iterate.blank(x, self._key, tuple(staged.outputs), chosen, self._history)
         name = self._name_of(chosen)
         labels = Labels(layout, staged.aux, staged.objective.hvp_name, name, chosen)
-        state = self._state(iterate, frozen, labels)
+        state = State(iterate, frozen, labels, self._stamp(labels))
         return self._job(staged, state), state
-
-    def _state(self, iterate: Iterate, frozen: list[Array], labels: Labels) -> State:
-        return State(iterate, frozen, labels, self._stamp(labels))
 
     def _stamp(self, labels: Labels) -> Stamp:
         """The stamp that this solver gives to a state, and expects of one."""
@@ -149,8 +146,6 @@ class Solver:
     def _accepted(self, state: State) -> State:
         """Refuse another solver's state. Compiled code cannot raise, so there the run ends."""
         _check_type(state)
-        if state._stamp is None:
-            return state
         expected = self._stamp(state._labels)
         if not is_traced(state._stamp):
             _stamp.check(state._stamp, expected)
@@ -171,9 +166,6 @@ class Solver:
         if self._history is not None:
             state = _with_room_for(self._history, state)
         return self._job(staged, state), state
-
-    def _resume(self, state: State, args: tuple[Any, ...]) -> Job:
-        return self._continue(state, args)[0]
 
     def _stage(
         self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]
@@ -283,6 +275,6 @@ def _with_room_for(steps: int, state: State) -> State:
     if it.history is None or len(it.history.fun) >= steps:
         return state
     value = jax.ShapeDtypeStruct((), it.point.fun.dtype)
-    empty = _iteration.blank([it.grad_norm], it.key, (value,), None, steps).history
+    empty = _iterate.blank([it.grad_norm], it.key, (value,), None, steps).history
     history = jax.tree.map(lambda new, old: new.at[: len(old)].set(old), empty, it.history)
     return state._with(it._replace(history=history))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxnc._iteration import Iterate
+from jaxnc._iterate import Iterate
 from jaxnc._krylov.learned import Learned
 from jaxnc._parameters import Layout, PyTree, Skeleton, is_traced
 from jaxnc._stamp import Stamp
@@ -31,7 +31,7 @@ class State:
     _iterate: Iterate
     _frozen: list[Array]  # the integer and boolean arrays of x0
     _labels: Labels = dataclasses.field(metadata={"static": True})
-    _stamp: Stamp | None = None
+    _stamp: Stamp
 
     @property
     def x(self) -> PyTree:

@@ -11,12 +11,15 @@ from jaxnc._records import Ending
 from jaxnc._tree import Vector
 
 _IDLE_LIMIT = 40
-_IDLE_PER_SHORT_STEP = 10
+_IDLE_PER_TIE = 10
 _WINDOW_COST = 200
 _WINDOW_STEPS = 10
 _SLOW_GAIN = 1e-3
 _LONG_RUN_COST = 10_000
 _LONG_RUN_GAIN = 1e-4
+_FLAT_DIRECTION_PRODUCTS = 16
+# The rounding unit of TF32, in which a GPU multiplies float32 matrices by default.
+_PRODUCT_NOISE = 2.0**-10
 
 
 class Phase:
@@ -47,7 +50,7 @@ class Watch(NamedTuple):
     largest_grad: Array
     least_grad: Array
     idle: Array  # grows with each step that improves neither f nor |g|
-    null_trials: Array  # products spent on flat directions at this point
+    probe_products: Array  # spent at this point
     window: Window
 
 
@@ -67,6 +70,16 @@ class Turn(NamedTuple):
     nit: Array
 
 
+class Probe(NamedTuple):
+    """What a probe saw."""
+
+    products: Array
+    finite: Array
+    flat_direction: Array
+    curvature: Array  # of its d, or 0
+    hessian_norm: Array
+
+
 def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
     zero = jnp.int32(0)
     window = Window(zero, zero, fun, grad_norm)
@@ -79,7 +92,7 @@ def relative_size(step: Vector, x: Vector, watch: Watch) -> Array:
     return _tree.largest([s / (jnp.abs(leaf) + floor) for s, leaf in zip(step, x, strict=True)])
 
 
-def noise(fun: Array, watch: Watch, careful: Array, eps: float) -> Array:
+def noise(fun: Array, watch: Watch, careful: Array | bool, eps: float) -> Array:
     """The change in f that rounding can explain."""
     # A small f may be a difference of terms that are as large as it once was.
     terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(watch.first_fun), 1))
@@ -91,6 +104,11 @@ def horizon(watch: Watch, eps: float) -> Array:
     return jnp.maximum(watch.first_size, 1) / eps**2
 
 
+def is_unbounded(watch: Watch, turn: Turn, eps: float) -> Array:
+    near_overflow = turn.fun < -(float(jnp.finfo(watch.travelled.dtype).max) ** 0.9)
+    return near_overflow | (watch.travelled >= horizon(watch, eps) / 2)
+
+
 def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: float) -> Array:
     if gtol is not None:
         return grad_norm <= gtol
@@ -99,14 +117,11 @@ def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: f
 
 def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     """The history after a turn."""
-    progress = (turn.fun < turn.before) | (turn.grad_norm < watch.least_grad)
     short = turn.length <= eps ** (1 / 3) * (watch.first_size + watch.travelled)
-    idle = watch.idle + jnp.where(short, jnp.int32(_IDLE_PER_SHORT_STEP), 1)
+    idle = watch.idle + first_of((short & (turn.fun >= turn.before), _IDLE_PER_TIE), otherwise=1)
     # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
-    cleared = (turn.before - turn.fun > noise(turn.fun, watch, jnp.bool_(False), eps)) | (
-        turn.grad_norm < watch.least_grad
-    )
-    idle = jnp.where(cleared, 0, jnp.where(progress, watch.idle + 1, idle))
+    cleared = turn.before - turn.fun > noise(turn.fun, watch, False, eps)
+    idle = jnp.where(cleared | (turn.grad_norm < watch.least_grad), 0, idle)
     return watch._replace(
         travelled=watch.travelled + turn.length,
         largest_grad=jnp.maximum(watch.largest_grad, turn.grad_norm),
@@ -138,7 +153,7 @@ def judge(
     tolerance = eps ** (1 / 3)
     near = (turn.grad_norm <= tolerance) & (turn.newton_size <= tolerance)
     rounding = (turn.newton_size <= 4 * eps) | (
-        turn.newton_gain <= noise(turn.fun, watch, jnp.bool_(False), eps)
+        turn.newton_gain <= noise(turn.fun, watch, False, eps)
     )
     was_slow = turn.phase == Phase.VERIFY_SLOW
     ended = stuck | was_slow
@@ -160,10 +175,27 @@ def judge(
     return watch, phase, ending
 
 
+def judge_probe(watch: Watch, turn: Turn, probe: Probe, success: Array) -> tuple[Watch, Array]:
+    """The history, and the ending if the probe has not led to progress."""
+    spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
+    ending = first_of(
+        (turn.moved, Ending.NO_PROGRESS),
+        (~probe.finite, Ending.PRODUCTS_NOT_FINITE),
+        # One random direction in a null space may miss a descent. Where it is cheap, try more.
+        (probe.flat_direction & (spent < _FLAT_DIRECTION_PRODUCTS), Ending.RUNNING),
+        (probe.curvature < -_PRODUCT_NOISE * probe.hessian_norm, Ending.CURVATURE_UNUSABLE),
+        (probe.hessian_norm == 0, Ending.FLAT),
+        otherwise=success,
+    )
+    return watch._replace(probe_products=spent), ending
+
+
 def _close_window(watch: Watch, turn: Turn) -> tuple[Watch, Array, Array]:
     """At the end of a window: has the loss levelled off, or is it in a long slow tail?"""
     window = watch.window
-    closes = turn.half_cost - window.half_cost >= jnp.maximum(2 * _WINDOW_COST, window.half_cost // 2)
+    closes = turn.half_cost - window.half_cost >= jnp.maximum(
+        2 * _WINDOW_COST, window.half_cost // 2
+    )
     closes &= turn.nit - window.nit >= _WINDOW_STEPS
     gain, whole_gain = window.fun - turn.fun, watch.first_fun - turn.fun
     slow = gain <= _SLOW_GAIN * jnp.minimum(jnp.abs(turn.fun), whole_gain)

@@ -10,8 +10,6 @@ from jaxnc import _checks, _tree
 from jaxnc._krylov.pairs import Pair
 from jaxnc._tree import Vector, contract
 
-import os
-K = lambda n, d: float(os.environ.get(n, d))
 # M may grow freely in an update but shrink only by this: BFGS is quick to mend an M that is too
 # large, and slow to mend one that is too small.
 _GREATEST_SHRINKAGE = 1.1
@@ -58,7 +56,7 @@ class Dense:
         w, y = (_tree.ravel(v) * lax.rsqrt(curvature) for v in (pair.w, pair.y))
         my = contract(state.matrix, y)
         ymy = _tree.dot([y], [my])
-        growth = jnp.maximum(pair.expected / curvature, 1 / K("HI", _GREATEST_SHRINKAGE))
+        growth = jnp.maximum(pair.expected / curvature, 1 / _GREATEST_SHRINKAGE)
         growth = jnp.where(state.count == 0, 1 / ymy, jnp.where(jnp.isfinite(growth), growth, 1))
         # With M scaled by `growth`, the BFGS update is M + wv' + vw'.
         v = (1 + growth * ymy) / 2 * w - growth * my

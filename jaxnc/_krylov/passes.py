@@ -33,12 +33,11 @@ class Outcome(NamedTuple):
     s: Vector
     s_curvature: Array  # s'Hs, kept only where negative pivots are summed
     first_curvature: Array  # the Rayleigh quotient of the first direction
-    d: Vector  # of any length and sign
+    d: Vector  # of any length and sign; after a probe that found none, a soft random direction
     d_curvature: Array  # d'Hd; d is meaningful only where this is negative
     d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     iterations: Array
     products: Array
-    converged: Array  # the residual met the tolerance, with positive pivots
     finite: Array  # every product was finite
     cut_short: Array  # the allowance ended the run
     spectrum: tridiagonal.LeftEnd  # meaningful only for a probe
@@ -125,16 +124,21 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
     from_pivot = ~task.probing & (not ritz)
     negative = _is_negative(first.spectrum, task, operator.eps)
     unfinished = (run.length < task.limit) & ~converged & ~lanczos.is_exhausted(run)
+    d_curvature, d = jnp.where(measured | from_pivot, run.pivot, 0), run.p
+    if may_probe:
+        # The probe's sum is (H + εI)⁻¹b, so it leans towards H's null space.
+        summed = (first.length > 1) | (run.pivot > 0)
+        soft = _tree.select(summed, first.s, task.b)
+        d = _tree.select(task.probing & ~(d_curvature < 0), soft, d)
     return Outcome(
         s=first.s,
         s_curvature=first.s_curvature,
         first_curvature=first.first_curvature,
-        d=run.p,
-        d_curvature=jnp.where(measured | from_pivot, run.pivot, 0),
+        d=d,
+        d_curvature=d_curvature,
         d_product=lanczos.last_product(run),
         iterations=first.length,
         products=jnp.where(measured, 2 * first.length + 1, first.length),
-        converged=converged,
         finite=~jnp.isnan(run.pivot),
         cut_short=~measured & (negative | (unfinished & (run.length >= task.allowance))),
         spectrum=first.spectrum,
@@ -170,21 +174,25 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
     most = jnp.minimum(task.limit, task.allowance)
     indefinite = (run.pivot <= 0) | request.past_pivots
     invariant = run.coupling <= operator.eps * spectrum.norm
-    goes_on = solving & indefinite & ~settled & (length < most) & ~invariant & (length == run.length)
+    goes_on = (
+        solving & indefinite & ~settled & (length < most) & ~invariant & (length == run.length)
+    )
     sums = solving & ~goes_on & negative & (2 * length + 1 <= task.allowance)
     restarts = sums | ~solving
 
     # A probe judges its Ritz value over a longer stride, as it may creep through zero.
     stride = jnp.where(task.probing, 4 + length // 4, 1)
-    first = _tree.select(solving, _first_pass(run, spectrum), carry.first_pass)
-    fresh = lanczos.start(
-        _tree.select(solving, task.b, run.s),
-        task.preconditioned and _tree.select(solving, task.preconditioned, run.s),
-        run.rows,
-    )
-    fresh = fresh._replace(
-        s=_tree.select(solving, fresh.s, first.s), residual=jnp.zeros_like(fresh.residual)
-    )
+    first = lax.cond(solving, lambda: _first_pass(run, spectrum), lambda: carry.first_pass)
+
+    def restart(run: Run) -> Run:
+        b, preconditioned, s = lax.cond(
+            solving,
+            lambda: (task.b, task.preconditioned, _tree.zeros_like(run.s)),
+            lambda: (run.s, task.preconditioned and run.s, first.s),
+        )
+        fresh = lanczos.start(b, preconditioned, run.rows)
+        return fresh._replace(s=s, residual=jnp.zeros_like(fresh.residual))
+
     request = Request(
         limit=jnp.where(goes_on, jnp.minimum(length + stride, most), jnp.maximum(length, 1)),
         tolerance=request.tolerance,
@@ -194,12 +202,11 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
         weights=tridiagonal.leftmost_vector(run.rows, jnp.where(sums, length, 0), spectrum),
     )
     stage = jnp.where(restarts, stage + 1, jnp.where(goes_on, stage, jnp.int32(_Pass.DONE)))
-    return _Carry(stage, _tree.select(restarts, fresh, run), request, first)
+    return _Carry(stage, _tree.when(restarts, restart, run), request, first)
 
 
 def skipped(s: Vector, cut_short: Array) -> Outcome:
     """The outcome of no iteration, with `s` in place of CG's sum."""
     zero, none = jnp.zeros((), s[0].dtype), jnp.int32(0)
     spectrum = tridiagonal.LeftEnd(*[zero + jnp.nan] * 3)
-    no, yes = jnp.bool_(False), jnp.bool_(True)
-    return Outcome(s, zero, zero, s, zero, s, none, none, no, yes, cut_short, spectrum)
+    return Outcome(s, zero, zero, s, zero, s, none, none, jnp.bool_(True), cut_short, spectrum)

@@ -79,7 +79,9 @@ class Method:
         if self.preconditioner is not None:
             _checks.one_of("Method.preconditioner", self.preconditioner, ("auto",), "None")
         if not (isinstance(self.probe_iterations, tuple) and len(self.probe_iterations) == 2):
-            raise TypeError("probe_iterations must be a pair (least, greatest), such as (200, 2000).")
+            raise TypeError(
+                "probe_iterations must be a pair (least, greatest), such as (200, 2000)."
+            )
         least, greatest = self.probe_iterations
         _checks.integer("probe_iterations[0]", least, 1)
         _checks.integer("probe_iterations[1]", greatest, least)

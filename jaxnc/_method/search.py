@@ -16,9 +16,11 @@ from jaxnc._method.method import Method
 from jaxnc._records import Direction
 from jaxnc._tree import Vector
 
-import os
-K = lambda n, d: float(os.environ.get(n, d))
-_LEAST_SLOPE_CHANGE = 0.1
+_LEAST_SLOPE_CHANGE = 1e-3
+# A step along s is lengthened while the slope keeps this share of its first value. After CG, one
+# more trial is cheap beside the step, and a unit step on a quartic keeps (2/3)³.
+_STEEP_AFTER_CG, _STEEP = 0.25, 0.9
+_LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
 _PERTURBATION_GROWTH = 4.0
 
 
@@ -36,11 +38,11 @@ Evaluate = Callable[[Vector], tuple[Array, list[Array], Vector | None]]
 class Terms(NamedTuple):
     """The conditions of one search."""
 
-    first: Array  # the first α
+    first: Array  # the first α; 0 skips the search
     longest: Array  # no trial has a greater α
-    trials: Array  # at most this many; 0 skips the search
+    trials: Array  # at most this many
     noise: Array  # a change in f up to this size may be rounding error
-    steep: Array  # lengthen s while the slope keeps this fraction of its first value
+    used_cg: Array
     unconditional: Array  # evaluate at x itself, and accept that
 
 
@@ -147,7 +149,7 @@ def search(
         slope=best.slope,
         trials=end.trials,
         backtracked=end.rejected & (best.alpha < first),
-        cut_short=(end.alpha != 0) & (end.trials >= terms.trials),
+        cut_short=(jnp.abs(end.alpha) > 0) & (end.trials >= terms.trials),
         saw_minus_infinity=end.saw_minus_infinity,
     )
 
@@ -176,7 +178,7 @@ def longest_step(method: Method, path: Path, distance: Array) -> Array:
 
 def _trial_cap(beta: float, eps: float) -> int:
     """Enough trials to grow or shrink a step by eps⁻⁴."""
-    return math.ceil(4 * math.log(eps) / math.log(max(beta, 0.5)))
+    return min(math.ceil(4 * math.log(eps) / math.log(max(beta, 0.5))), 2**30)
 
 
 def _weights(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
@@ -217,8 +219,10 @@ def _lengthen_by_slope(
     alpha, best = carry.alpha, carry.best
     before = jnp.where(best.alpha == 0, path.ray.slope, best.slope)
     secant = alpha + (alpha - best.alpha) * slope / (before - slope)
-    along_s = jnp.clip(jnp.where(slope > before, secant, jnp.inf), K("GMIN", 2) * alpha, K("GMAX", 8) * alpha)
-    along_s = jnp.where(slope < terms.steep * path.ray.slope, along_s, 0)
+    along_s = jnp.where(slope > before, secant, jnp.inf)
+    along_s = jnp.clip(along_s, _LEAST_GROWTH * alpha, _GREATEST_GROWTH * alpha)
+    steep = jnp.where(terms.used_cg, _STEEP_AFTER_CG, _STEEP) * path.ray.slope
+    along_s = jnp.where(slope < steep, along_s, 0)
     along_d = jnp.where(slope < 0, alpha / method.beta, 0)
     along_d = jnp.where(path.kind == Direction.NEGATIVE_CURVATURE, along_d, 0)
     return jnp.where(path.kind == Direction.NEWTON, along_s, along_d)

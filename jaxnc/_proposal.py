@@ -1,0 +1,160 @@
+"""The first half of a turn: run CG or the probe, choose a path, and set the search's terms."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnc import _stopping, _tree
+from jaxnc._iterate import Iterate, Limits, Plan
+from jaxnc._krylov import passes
+from jaxnc._krylov.lanczos import Operator
+from jaxnc._method import directions, search
+from jaxnc._method.directions import Path, Ray
+from jaxnc._method.memory import CG_CAP
+from jaxnc._objective import Inputs
+from jaxnc._records import PRODUCT_HALF_COST, Direction
+from jaxnc._stopping import Phase
+
+_PROBE_MISS_PROBABILITY = 1e-3
+_HALF_COST_PER_PROBE_ITERATION = 16
+_SMALLEST_PERTURBATION = 4.0**-5
+
+
+class Proposal(NamedTuple):
+    krylov: passes.Outcome
+    s: Ray
+    related: Array  # s passed its test, and is not the fallback −g
+    d: Ray
+    found: Array  # d has negative curvature
+    probing: Array
+    singular: Array  # the probe saw no curvature that is clearly positive
+    path: Path
+
+
+def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Array) -> Proposal:
+    """Steps 1 and 2 of the iteration, for at most `funds` half-gradients of work."""
+    method, eps, g = plan.method, plan.objective.eps, it.point.grad
+    probing = (it.phase == Phase.PROBE) & method.check_curvature
+    # Keep one product's worth for the search, or the work of CG would be lost.
+    allowance = funds // PRODUCT_HALF_COST - jnp.where(probing, 0, jnp.int32(1))
+    krylov = _run_krylov(plan, inputs, limits, it, allowance, probing)
+    preconditioned = plan.learned is not None or plan.objective.preconditioner is not None
+    s, related = directions.newton_ray(method, krylov, g, it.grad_norm, eps, preconditioned)
+    d = directions.unit_ray(krylov.d, krylov.d_curvature, g)
+    found = (krylov.d_curvature < 0) & (probing | method.negative_curvature)
+    path = directions.choose(method, s, d, found, probing, g, it.grad_norm)
+
+    # Curvature says nothing of a flat direction, so f itself is tried there.
+    singular = ~(krylov.spectrum.value > passes.probe_threshold(eps) * krylov.spectrum.norm)
+    perturbing = probing & ~found & ~krylov.cut_short & (singular | (limits.gtol is None))
+    path = path._replace(kind=jnp.where(perturbing, Direction.PERTURBATION, path.kind))
+    return Proposal(krylov, s, related, d, found, probing, singular, path)
+
+
+def search_terms(
+    plan: Plan, limits: Limits, it: Iterate, proposal: Proposal, funds: Array
+) -> search.Terms:
+    """Where the search starts, and how far and for how long it may go."""
+    method, eps, path = plan.method, plan.objective.eps, proposal.path
+    dtype, evaluating = it.grad_norm.dtype, it.phase == Phase.EVALUATE
+    used_cg, perturbing = proposal.krylov.iterations > 0, path.kind == Direction.PERTURBATION
+    distance = jnp.minimum(limits.max_step_norm, _stopping.horizon(it.watch, eps))
+
+    first = jnp.ones((), dtype)
+    if method.search == "tuned":
+        within_radius = search.longest_step(method, path, it.memory.radius)
+        has_natural_length = proposal.related | (path.kind == Direction.CURVE)
+        if plan.learned is not None:
+            has_natural_length &= used_cg | (it.learned.count > 0)
+        first = jnp.where(has_natural_length, jnp.minimum(1, within_radius), within_radius)
+    first = jnp.where(path.kind == Direction.NEGATIVE_CURVATURE, it.memory.sigma, first)
+
+    if method.check_curvature:
+        # Along a flat direction, perturbations grow to about one in each entry. Along any other,
+        # they only pass the distance within which the stopping rule has placed x.
+        whole = jnp.maximum(_tree.size(it.point.x) ** 0.5, it.watch.first_size)
+        reach = jnp.where(proposal.singular, whole, whole * max(1 / 64, 16 * eps ** (1 / 3)))
+        first = jnp.where(perturbing, whole * _SMALLEST_PERTURBATION, first)
+        distance = jnp.where(perturbing, jnp.minimum(distance, reach), distance)
+
+    # A tuned trial costs a gradient. The paper's costs a value, and a gradient follows the last.
+    tuned = method.search == "tuned"
+    trials = jnp.where(evaluating, int(tuned), funds // 2 if tuned else funds - 2)
+    return search.Terms(
+        first=jnp.where(proposal.probing & ~proposal.found & ~perturbing, 0, first),
+        longest=search.longest_step(method, path, distance),
+        trials=trials,
+        noise=_stopping.noise(it.point.fun, it.watch, it.phase != Phase.STEP, eps).astype(dtype),
+        used_cg=used_cg,
+        unconditional=evaluating,
+    )
+
+
+def _run_krylov(
+    plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, allowance: Array, probing: Array
+) -> passes.Outcome:
+    """CG from −g, or the probe from a random vector. With a limit of 0, s is −Mg."""
+    method, objective, x = plan.method, plan.objective, it.point.x
+    precondition: Any = None
+    if plan.learned is not None:
+        precondition = functools.partial(plan.learned._apply, it.learned)
+    elif objective.preconditioner is not None:
+        precondition = functools.partial(objective.precondition, inputs, x)
+    limit, tolerance = _limit_and_tolerance(plan, limits, it, probing)
+
+    # At unit length, nothing overflows in the recurrence.
+    size = jnp.where(it.grad_norm > 0, it.grad_norm, 1)
+    b = _tree.scale(-1 / size, it.point.grad)
+    preconditioned = precondition and precondition(b)
+
+    def solve() -> passes.Outcome:
+        task = passes.Task(b, preconditioned, limit, allowance, tolerance, probing)
+        if method.check_curvature:
+            task = _tree.when(probing, functools.partial(_as_probe, it), task)
+        negative_pivots = method.s_rule == "all-pivots"
+        hessian = objective.hessian(inputs, x)
+        operator = Operator(hessian, precondition, objective.eps, negative_pivots)
+        ritz = method.d_rule == "ritz"
+        capacity = max(method.probe_iterations[1], CG_CAP if ritz else 0)
+        return passes.solve(operator, task, capacity, ritz, method.check_curvature)
+
+    def skip() -> passes.Outcome:
+        return passes.skipped(preconditioned or b, cut_short=limit > 0)
+
+    outcome = lax.cond((limit > 0) & (allowance > 0), solve, skip)
+    return outcome._replace(
+        s=_tree.scale(size, outcome.s), s_curvature=size**2 * outcome.s_curvature
+    )
+
+
+def _limit_and_tolerance(
+    plan: Plan, limits: Limits, it: Iterate, probing: Array
+) -> tuple[Array, Array]:
+    method, eps = plan.method, plan.objective.eps
+    tolerance = jnp.asarray(method.forcing(it.grad_norm, it.spent.nit), it.grad_norm.dtype)
+    limit = jnp.int32(CG_CAP)
+    if method.safeguards == "tuned":
+        floor = 0 if limits.gtol is None else limits.gtol / (2 * it.grad_norm)
+        tolerance = jnp.maximum(jnp.maximum(tolerance, floor), 10 * eps)
+        limit = it.memory.budget
+        if plan.learned is not None:
+            limit = jnp.where(it.memory.wait > 0, 0, limit)
+    # A run that took much work has an ill-conditioned H, which a short probe would not resolve.
+    effort = it.spent.half_cost // _HALF_COST_PER_PROBE_ITERATION
+    effort = jnp.clip(effort, *method.probe_iterations)
+    stepping = it.phase == Phase.STEP
+    limit = _stopping.first_of(
+        (it.phase == Phase.EVALUATE, 0),
+        (stepping, limit),
+        (probing, effort),
+        otherwise=jnp.maximum(effort, limit),
+    )
+    return limit, jnp.where(stepping, tolerance, eps**0.5)
+
+
+def _as_probe(it: Iterate, task: passes.Task) -> passes.Task:
+    b = _tree.random_normal(it.key, it.counts.nhev, task.b)
+    tolerance = _PROBE_MISS_PROBABILITY / _tree.norm(b)
+    return task._replace(b=b, preconditioned=task.preconditioned and b, tolerance=tolerance)
