@@ -80,7 +80,7 @@ def blank(
     dtype, zero = x[0].dtype, jnp.int32(0)
     fun, *aux = (jnp.zeros(output.shape, output.dtype) for output in outputs)
     nan = jnp.full((), jnp.nan, dtype)
-    record = Record(fun + jnp.nan, nan, nan, zero - 1, nan, zero, nan.astype(float), zero)
+    record = _no_record(fun, nan)
     return Iterate(
         point=Point(x, fun + jnp.nan, aux, _tree.zeros_like(x)),
         grad_norm=nan,
@@ -99,8 +99,19 @@ def blank(
     )
 
 
+def _no_record(fun: Array, grad_norm: Array) -> Record:
+    """What a history holds where no step has been taken."""
+    nan, zero = jnp.full_like(grad_norm, jnp.nan), jnp.int32(0)
+    return Record(
+        jnp.full_like(fun, jnp.nan), nan, nan, zero - 1, nan, zero, nan.astype(float), zero
+    )
+
+
 def reopened(iterate: Iterate, x: Vector) -> Iterate:
     """The iterate at x, to be evaluated again. What it learned about curvature stays."""
+    if iterate.history is not None:
+        empty = _no_record(iterate.point.fun, iterate.grad_norm)
+        iterate = iterate._replace(history=jax.tree.map(jnp.full_like, iterate.history, empty))
     return iterate._replace(
         point=iterate.point._replace(x=x),
         phase=jnp.full_like(iterate.phase, Phase.EVALUATE),
