@@ -44,7 +44,7 @@ def number(
 
 def integer(name: str, value: Any, least: int) -> None:
     whole_array = is_array(value) and jnp.issubdtype(value.dtype, jnp.integer)
-    if not (isinstance(value, numbers.Integral) or whole_array):
+    if isinstance(value, bool) or not (isinstance(value, numbers.Integral) or whole_array):
         raise TypeError(f"{name} must be an integer, but it is {value!r}.")
     number(name, value, least)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -90,20 +91,21 @@ def stage_objective(
     data = [*frozen, *arrays]
     aux_skeletons = []
 
-    def call(function: Callable[..., Any], data: list[Any], x: Vector, *v: Vector) -> Any:
+    def call(name: str, function: Any, data: list[Any], x: Vector, *v: Vector) -> Any:
         fixed, rest = data[: len(frozen)], data[len(frozen) :]
         directions = [layout.merge_tangent(direction, fixed) for direction in v]
-        return function(layout.merge(x, fixed), *directions, *arguments.fill(rest))
+        return _call(name, function, [layout.merge(x, fixed), *directions], arguments.fill(rest))
 
     def flat_fun(data: list[Any], x: Vector) -> list[Array]:
-        value, aux = _value_and_aux(call(fun, data, x), has_aux, layout.dtype)
+        value, aux = _value_and_aux(call("fun", fun, data, x), has_aux, layout.dtype)
         skeleton, leaves = Skeleton.of(aux)
         aux_skeletons.append(skeleton)
         return [value, *leaves]
 
     def users(function: Any, name: str, conjugate: bool) -> tuple[Program, list[Array]]:
         def flat(data: list[Any], x: Vector, v: Vector) -> Vector:
-            return layout.flatten(call(function, data, x, v), f"The result of {name}", conjugate)
+            result = call(name, function, data, x, v)
+            return layout.flatten(result, f"The result of {name}", conjugate)
 
         return stage(flat, data, x, x)[:2]
 
@@ -137,6 +139,29 @@ def stage_objective(
 
 def _is_traced_argument(leaf: Any) -> bool:
     return is_array(leaf) or isinstance(leaf, float | complex)
+
+
+def _call(name: str, function: Any, points: list[PyTree], args: tuple[Any, ...]) -> Any:
+    try:
+        return function(*points, *args)
+    except TypeError as error:
+        if _accepts(function, *points, *args):
+            raise
+        signature = "(x, *args)" if len(points) == 1 else "(x, v, *args)"
+        raise TypeError(
+            f"{name} must take the arguments {signature}, where args has {len(args)} "
+            f"{'entry' if len(args) == 1 else 'entries'}, but: {error}"
+        ) from error
+
+
+def _accepts(function: Any, *arguments: Any) -> bool:
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # a built-in with no signature
+        pass
+    return True
 
 
 def _value_and_aux(output: Any, has_aux: bool, dtype: Any) -> tuple[Array, PyTree]:

@@ -26,7 +26,8 @@ _MESSAGES = {
     Ending.NO_PROGRESS: (
         "Stalled: the loss is no longer falling, but the gradient has not passed its test. The "
         "loss may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too "
-        "small for this precision. Try float64, tighter tolerances inside the loss, or a larger gtol."
+        "small for this precision. Try float64, tighter tolerances inside the loss, or a larger "
+        "gtol."
     ),
     Ending.LEVELLED_OFF: (
         "Stalled: the loss has levelled off and is no longer falling by 0.1%, but the gradient is "
