@@ -1,0 +1,65 @@
+"""A checksum of an objective, by which a state of fixed size notices a new function or new data.
+
+Comparing values would not do: new data can leave the value and the gradient as they were, and yet
+turn a minimum into a saddle.
+"""
+
+import functools
+import zlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnc._jaxpr.walk import constants_of, equations
+from jaxnc._parameters import is_traced
+from jaxnc._staging import Program
+
+
+def checksum(program: Program, inputs: list[Array]) -> Array:
+    """32 bits that depend on the program's operations and on every array that it reads."""
+    # A jit inside a loop or a branch keeps its closure, which its text leaves out.
+    parameters = [value for eqn in equations(program.jaxpr) for value in eqn.params.values()]
+    arrays = dict(enumerate([*inputs, *(c for value in parameters for c in constants_of(value))]))
+    traced = {place: array for place, array in arrays.items() if is_traced(array)}
+    fixed = {place: array for place, array in arrays.items() if place not in traced}
+    with jax.ensure_compile_time_eval():
+        total = _add_arrays(np.uint32(_text_checksum(program)), fixed)
+    # Without the barrier, XLA may spend seconds on folding the sum of a large constant.
+    return _add_arrays(total, lax.optimization_barrier(traced)) if traced else total
+
+
+@functools.lru_cache(maxsize=32)
+def _text_checksum(program: Program) -> int:
+    # Unlike hash(), this is the same in every process, so a restored state carries on.
+    return zlib.crc32(str(program.jaxpr).encode())
+
+
+@jax.jit
+def _add_arrays(total: Array, arrays: dict[int, Array]) -> Array:
+    for place, array in arrays.items():
+        words = _words(array)
+        # Each word is mixed with its position, so that a shuffle changes the sum.
+        position = jnp.uint32(place + 1)
+        for axis in range(words.ndim):
+            position = _mix(position) + lax.broadcasted_iota(np.uint32, words.shape, axis)
+        total += jnp.sum(_mix(words ^ _mix(position)), dtype=np.uint32)
+    return total
+
+
+def _words(array: Array) -> Array:
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    elif jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    elif array.dtype.itemsize < 4:
+        array = array.astype(np.float32)
+    return lax.bitcast_convert_type(array, np.uint32)
+
+
+def _mix(word: Array) -> Array:
+    """The finaliser of Austin Appleby's MurmurHash3: every bit affects every other."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)

@@ -1,0 +1,176 @@
+"""The solver as an Optax transformation, in place of `optax.lbfgs`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxnc import _checks, _iterate, _tree
+from jaxnc._parameters import Layout, PyTree
+from jaxnc._records import Status
+from jaxnc._result import result_of
+from jaxnc._solver import Solver
+from jaxnc._tree import Vector
+from jaxnc.adapters._checksum import checksum
+from jaxnc.adapters._preconditioner import chosen_by_size
+
+__all__ = ["AdaptiveState", "adaptive"]
+
+_REFUSED = {
+    "has_aux": "value_fn returns the loss alone, as for optax.lbfgs",
+    "history": "record state.value in your own loop",
+    "callback": "call it from your own loop",
+    "progress": "show it from your own loop",
+}
+
+
+class _Carried(NamedTuple):
+    leaves: list[Array]  # of the iterate; flat, so that `optax.tree.get` finds no name twice
+    landing: Vector  # params + updates, which rounding may set apart from the iterate
+    checksum: Array  # of the objective that the iterate was evaluated with
+
+
+class AdaptiveState(NamedTuple):
+    """The state of `adaptive`. In a chain, read a field with `optax.tree.get(state, name)`.
+
+    Attributes:
+        count: The calls of `update` so far.
+        value: The loss after the latest update; inf before the first.
+        grad: The gradient there, as `jax.grad` gives it.
+        done: Whether the run has ended, with any status.
+        status: A `jaxnc.Status`, as an int32 array.
+        carried: Private to the solver.
+    """
+
+    count: Array  # type: ignore[assignment]  # Optax's name hides tuple.count
+    value: Array
+    grad: PyTree
+    done: Array
+    status: Array
+    carried: _Carried
+
+
+def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
+    """One step of `jaxnc.minimize` for each update. It is called as `optax.lbfgs` is.
+
+        optimiser = jaxnc.adapters.optax.adaptive()
+        state = optimiser.init(params)
+        while not state.done:
+            value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+            updates, state = optimiser.update(
+                grad, state, params, value=value, grad=grad, value_fn=loss
+            )
+            params = optax.apply_updates(params, updates)
+
+    The updates are the whole signed step, so there is no learning rate. Stop on `state.done`: a
+    loop that stops on a small gradient stops at a saddle too.
+
+    Further keywords of `update` reach `value_fn` by name. When they, `value_fn` or `params` differ
+    from what the state expects, the run evaluates again and clears `done`. Every value and gradient
+    comes from `value_fn`, because those that `update` receives may be stale.
+
+    Args:
+        **keywords: Those of `jaxnc.minimize`, except `has_aux`, `history`, `callback` and
+            `progress`. A function given as `hvp` or `preconditioner` is called as
+            `function(params, v, **extra)`.
+    """
+    for name, remedy in _REFUSED.items():
+        if keywords.get(name):
+            raise TypeError(f"The Optax adapter does not take {name}: {remedy}.")
+    if "learning_rate" in keywords:
+        raise TypeError("The updates are the whole step, so drop learning_rate.")
+    for name in ("hvp", "preconditioner"):
+        if callable(keywords.get(name)) and not isinstance(keywords[name], type):
+            keywords[name] = _with_extra_by_name(keywords[name])
+    Solver(_with_extra_by_name(jnp.sum), **keywords)  # checks the keywords now
+
+    def options(x: Vector) -> dict[str, Any]:
+        asked, method = keywords.get("preconditioner", "auto"), keywords.get("method", "adaptive")
+        return keywords | {"preconditioner": chosen_by_size(asked, method, x)}
+
+    def init(params: PyTree) -> AdaptiveState:
+        params = _floats_as_arrays(params)
+        layout, x, frozen = Layout.split(params, "params")
+        # The state's type depends on none of the user's functions.
+        plain: dict[str, Any] = options(x) | {"hvp": "auto"}
+        if callable(plain["preconditioner"]):
+            plain["preconditioner"] = None
+        _, blank = Solver(lambda _: jnp.zeros((), layout.dtype), **plain)._start(params, ())
+        state = AdaptiveState(
+            count=jnp.int32(0),
+            value=jnp.full((), jnp.inf, layout.dtype),
+            grad=layout.merge_tangent(_tree.zeros_like(x), frozen),
+            done=jnp.bool_(False),
+            status=jnp.int32(Status.RUNNING),
+            carried=_Carried(jax.tree.leaves(blank._iterate), x, jnp.uint32(0)),
+        )
+        return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
+
+    def update(
+        grads: PyTree,
+        state: AdaptiveState,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., Array] | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, AdaptiveState]:
+        del grads, value, grad
+        if params is None:
+            raise ValueError("update needs params: write update(grads, state, params, ...).")
+        _checks.function("value_fn", value_fn, "(params, **extra) that returns the loss")
+        params = _floats_as_arrays(params)
+        layout, x, frozen = Layout.split(params, "params")
+        carried = state.carried
+        if [(a.shape, a.dtype) for a in x] != [(a.shape, a.dtype) for a in carried.landing]:
+            raise ValueError("params must have the shapes and dtypes that init was given.")
+        solver = Solver(_with_extra_by_name(value_fn), **options(x))
+        job, blank = solver._start(params, (extra,))
+        iterate = jax.tree.unflatten(jax.tree.structure(blank._iterate), carried.leaves)
+
+        objective = checksum(job.plan.objective.fun, job.inputs.fun)
+        changed = (objective != carried.checksum) | _differ(x, carried.landing)
+        iterate = _tree.select(changed, _iterate.reopened(iterate, x), iterate)
+        following = job.advance(iterate, nit=iterate.counts.nit + 1)
+
+        # Without a step, what is left to do is to undo the rounding of the previous update.
+        moves = (following.counts.nit > iterate.counts.nit) | ~(changed | iterate.done)
+        step = [
+            jnp.where(moves, new - old, 0) for new, old in zip(following.point.x, x, strict=True)
+        ]
+        updates = layout.merge_tangent(step, frozen)
+        landing = _tree.add(x, layout.flatten(updates, "updates"))
+        result = result_of(blank._with(following))
+        return updates, AdaptiveState(
+            count=optax.safe_increment(state.count),
+            value=result.fun,
+            grad=result.jac,
+            done=following.done,
+            status=result.status,
+            carried=_Carried(
+                jax.tree.leaves(following),
+                layout.flatten(layout.merge(landing, frozen), "params"),  # in each leaf's precision
+                objective,
+            ),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_extra_by_name(function: Any) -> Callable[..., Any]:
+    """`function(*arguments, **extra)`, for a solver whose one entry of `args` is `extra`."""
+    return lambda *arguments: function(*arguments[:-1], **arguments[-1])
+
+
+def _floats_as_arrays(params: PyTree) -> PyTree:
+    """Optax optimises a Python float wherever it stands."""
+    return jax.tree.map(lambda p: jnp.asarray(p) if type(p) in (float, complex) else p, params)
+
+
+@jax.jit
+def _differ(x: Vector, y: Vector) -> Array:
+    return jnp.any(jnp.stack([jnp.any(u != v) for u, v in zip(x, y, strict=True)]))
