@@ -116,8 +116,8 @@ def _summary(
     plan: Plan, old: Iterate, new: Iterate, proposal: Proposal, found: Found, moved: Array
 ) -> Turn:
     krylov, s = proposal.krylov, proposal.s
-    definite = proposal.related & (krylov.iterations > 0) & (krylov.d_curvature >= 0)
-    definite &= krylov.finite & ~krylov.cut_short
+    # A negative pivot does not disqualify s: a symmetry gives tiny ones, and the probe judges them.
+    from_cg = proposal.related & (krylov.iterations > 0) & krylov.finite & ~krylov.cut_short
     size = _stopping.relative_size(s.vector, old.point.x, old.watch)
     return Turn(
         phase=old.phase,
@@ -126,9 +126,9 @@ def _summary(
         fun=new.point.fun,
         grad_norm=new.grad_norm,
         length=jnp.where(moved, search.step_length(plan.method, proposal.path, found.alpha), 0),
-        newton_size=jnp.where(definite, size, jnp.inf),
-        newton_gain=jnp.where(definite, -s.slope / 2, jnp.inf),
-        model_held=moved & definite & (found.change <= s.slope / 4),
+        newton_size=jnp.where(from_cg, size, jnp.inf),
+        newton_gain=jnp.where(from_cg, -s.slope / 2, jnp.inf),
+        model_held=moved & from_cg & (found.change <= s.slope / 4),
         half_cost=new.spent.half_cost,
         nit=new.spent.nit,
     )
@@ -146,26 +146,27 @@ def _judged(
     """The iterate with its stopping history, its next phase and its ending."""
     method, eps, krylov = plan.method, plan.objective.eps, proposal.krylov
     evaluating = turn.phase == Phase.EVALUATE
+    x_norm = _tree.norm(it.point.x)
     watch = _tree.select(
         evaluating,
-        _stopping.first_watch(turn.fun, turn.grad_norm, _tree.norm(it.point.x)),
+        _stopping.first_watch(turn.fun, turn.grad_norm, x_norm),
         _stopping.observe(it.watch, turn, eps),
     )
-    watch, phase, ending = _stopping.judge(watch, turn, limits.gtol, eps, method.search == "tuned")
+    watch, phase, ending = _stopping.judge(watch, turn, limits.gtol, eps, method)
     small = _stopping.gradient_is_small(turn.grad_norm, watch, limits.gtol, eps)
     success = first_of((small, Ending.SMALL_GRADIENT), otherwise=Ending.AT_ROUNDING)
     if method.check_curvature:
         probe = _stopping.Probe(
             products=jnp.where(proposal.probing, krylov.products, 0),
             finite=krylov.finite,
-            flat_direction=proposal.singular & ~proposal.found,
+            flat_direction=proposal.singular & (proposal.path.kind == Direction.PERTURBATION),
             curvature=jnp.where(proposal.found, proposal.d.curvature, 0),
             hessian_norm=krylov.spectrum.norm,
+            x_norm=x_norm,
         )
-        watch, verdict = _stopping.judge_probe(watch, turn, probe, success)
-        phase = jnp.where(proposal.probing & ~turn.moved, Phase.PROBE, phase)
-        decided = proposal.probing & _stopping.is_stuck(watch, turn)
-        ending = jnp.where(decided, verdict, ending)
+        watch, verdict = _stopping.judge_probe(watch, turn, probe, success, eps)
+        decided = proposal.probing & ~turn.moved
+        phase, ending = jnp.where(decided, Phase.PROBE, phase), jnp.where(decided, verdict, ending)
     else:
         ending = jnp.where(phase == Phase.PROBE, success, ending)
 

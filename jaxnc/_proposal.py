@@ -12,7 +12,7 @@ from jaxnc._krylov import passes
 from jaxnc._krylov.lanczos import Operator
 from jaxnc._method import directions, search
 from jaxnc._method.directions import Path, Ray
-from jaxnc._method.memory import CG_CAP
+from jaxnc._method.memory import CG_CAP, budget_tolerance
 from jaxnc._objective import Inputs
 from jaxnc._records import PRODUCT_HALF_COST, Direction
 from jaxnc._stopping import Phase
@@ -46,9 +46,11 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     found = (krylov.d_curvature < 0) & (probing | method.negative_curvature)
     path = directions.choose(method, s, d, found, probing, g, it.grad_norm)
 
-    # Curvature says nothing of a flat direction, so f itself is tried there.
+    # Curvature says nothing of a flat direction, so f itself is tried there. The same goes for a
+    # d whose slopes have promised gains that never showed in f.
     singular = ~(krylov.spectrum.value > passes.probe_threshold(eps) * krylov.spectrum.norm)
-    perturbing = probing & ~found & ~krylov.cut_short & (singular | (limits.gtol is None))
+    silent = ~found & (singular | (limits.gtol is None))
+    perturbing = probing & ~krylov.cut_short & (silent | (found & _stopping.is_weary(it.watch)))
     path = path._replace(kind=jnp.where(perturbing, Direction.PERTURBATION, path.kind))
     return Proposal(krylov, s, related, d, found, probing, singular, path)
 
@@ -136,6 +138,7 @@ def _limit_and_tolerance(
     tolerance = jnp.asarray(method.forcing(it.grad_norm, it.spent.nit), it.grad_norm.dtype)
     limit = jnp.int32(CG_CAP)
     if method.safeguards == "tuned":
+        tolerance = jnp.minimum(tolerance, budget_tolerance(it.memory))
         floor = 0 if limits.gtol is None else limits.gtol / (2 * it.grad_norm)
         tolerance = jnp.maximum(jnp.maximum(tolerance, floor), 10 * eps)
         limit = it.memory.budget

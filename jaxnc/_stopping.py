@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _tree
+from jaxnc._method.method import Method
 from jaxnc._records import Ending
 from jaxnc._tree import Vector
 
 _IDLE_LIMIT = 40
 _IDLE_PER_TIE = 10
+_IDLE_PER_PROBE = 20
 _WINDOW_COST = 200
-_WINDOW_STEPS = 10
+_WINDOW_STEPS = 20
+_SLOW_WINDOWS = 2
 _SLOW_GAIN = 1e-3
 _LONG_RUN_COST = 10_000
 _LONG_RUN_GAIN = 1e-4
@@ -39,6 +42,7 @@ class Window(NamedTuple):
     nit: Array
     fun: Array
     least_grad: Array
+    slow: Array  # the windows in a row that gained little
 
 
 class Watch(NamedTuple):
@@ -51,6 +55,7 @@ class Watch(NamedTuple):
     least_grad: Array
     idle: Array  # grows with each step that improves neither f nor |g|
     probe_products: Array  # spent at this point
+    doubt: Array  # the ending if the coming probe does not excuse the gradient; RUNNING for none
     window: Window
 
 
@@ -63,7 +68,7 @@ class Turn(NamedTuple):
     fun: Array
     grad_norm: Array
     length: Array  # of the step
-    newton_size: Array  # of s, relative to x; inf unless s is CG's, with positive pivots
+    newton_size: Array  # of s, relative to x; inf unless s is CG's
     newton_gain: Array  # the decrease that s predicts, likewise
     model_held: Array  # f fell about as s predicted
     half_cost: Array  # since the last `init` or `refresh`
@@ -78,12 +83,14 @@ class Probe(NamedTuple):
     flat_direction: Array
     curvature: Array  # of its d, or 0
     hessian_norm: Array
+    x_norm: Array
 
 
 def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
     zero = jnp.int32(0)
-    window = Window(zero, zero, fun, grad_norm)
-    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, window)
+    window = Window(zero, zero, fun, grad_norm, zero)
+    doubt = jnp.int32(Ending.RUNNING)
+    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, doubt, window)
 
 
 def relative_size(step: Vector, x: Vector, watch: Watch) -> Array:
@@ -118,7 +125,11 @@ def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: f
 def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     """The history after a turn."""
     short = turn.length <= eps ** (1 / 3) * (watch.first_size + watch.travelled)
-    idle = watch.idle + first_of((short & (turn.fun >= turn.before), _IDLE_PER_TIE), otherwise=1)
+    idle = watch.idle + first_of(
+        (turn.phase == Phase.PROBE, _IDLE_PER_PROBE),
+        (short & (turn.fun >= turn.before), _IDLE_PER_TIE),
+        otherwise=1,
+    )
     # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
     cleared = turn.before - turn.fun > noise(turn.fun, watch, False, eps)
     idle = jnp.where(cleared | (turn.grad_norm < watch.least_grad), 0, idle)
@@ -130,60 +141,71 @@ def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     )
 
 
+def is_weary(watch: Watch) -> Array:
+    """Whether the latest steps have changed nothing that rounding could not."""
+    return watch.idle >= _IDLE_LIMIT
+
+
 def is_stuck(watch: Watch, turn: Turn) -> Array:
-    return (turn.phase != Phase.EVALUATE) & (~turn.moved | (watch.idle >= _IDLE_LIMIT))
+    return (turn.phase != Phase.EVALUATE) & (~turn.moved | is_weary(watch))
 
 
 def judge(
-    watch: Watch, turn: Turn, gtol: Array | None, eps: float, recovers: bool
+    watch: Watch, turn: Turn, gtol: Array | None, eps: float, method: Method
 ) -> tuple[Watch, Array, Array]:
     """The history, the next phase, and the ending. `Phase.PROBE` means first-order convergence.
 
-    With `recovers`, a failed search is tried again with an accurate s before the run gives up.
+    In the tuned search, a failed step is tried again with an accurate s before the run gives up.
     """
     small = gradient_is_small(turn.grad_norm, watch, gtol, eps)
     stuck = is_stuck(watch, turn)
     verified = (turn.phase == Phase.VERIFY) | (turn.phase == Phase.VERIFY_SLOW)
     if gtol is not None:
         phase = first_of((small, Phase.PROBE), (stuck, Phase.VERIFY), otherwise=Phase.STEP)
-        gives_up = stuck & ~small & (verified | (not recovers))
+        gives_up = stuck & ~small & (verified | (method.search == "paper"))
         return watch, phase, first_of((gives_up, Ending.NO_PROGRESS), otherwise=Ending.RUNNING)
 
     watch, slow, long_run = _close_window(watch, turn)
     tolerance = eps ** (1 / 3)
     near = (turn.grad_norm <= tolerance) & (turn.newton_size <= tolerance)
     rounding = (turn.newton_size <= 4 * eps) | (
-        turn.newton_gain <= noise(turn.fun, watch, False, eps)
+        turn.newton_gain <= noise(turn.fun, watch, False, eps).astype(turn.newton_gain.dtype).astype(turn.newton_gain.dtype)
     )
-    was_slow = turn.phase == Phase.VERIFY_SLOW
-    ended = stuck | was_slow
-    solved = verified & (near | (small & ended) | (rounding & stuck))
+    levelled = (turn.phase == Phase.VERIFY_SLOW) & ~turn.model_held
+    solved = verified & (near | (small & (stuck | levelled)) | (rounding & stuck))
     solved |= (turn.grad_norm == 0) | (small & long_run)
+    failure = first_of(
+        (solved, Ending.RUNNING),
+        (verified & stuck, Ending.NO_PROGRESS),
+        (levelled, Ending.LEVELLED_OFF),
+        (long_run, Ending.STILL_FALLING),
+        otherwise=Ending.RUNNING,
+    )
+    # A run that would give up with a small gradient may be at a saddle, or have begun at a solution.
+    doubtful = (failure != Ending.RUNNING) & (turn.grad_norm <= tolerance) & method.check_curvature
     phase = first_of(
-        (solved, Phase.PROBE),
+        (solved | doubtful, Phase.PROBE),
         (slow, Phase.VERIFY_SLOW),
         (small | stuck, Phase.VERIFY),
         otherwise=Phase.STEP,
     )
-    ending = first_of(
-        (solved, Ending.RUNNING),
-        (verified & stuck, Ending.NO_PROGRESS),
-        (was_slow & ~turn.model_held, Ending.LEVELLED_OFF),
-        (long_run, Ending.STILL_FALLING),
-        otherwise=Ending.RUNNING,
-    )
-    return watch, phase, ending
+    probed_here = (turn.phase == Phase.PROBE) & ~turn.moved
+    watch = watch._replace(doubt=jnp.where(probed_here, watch.doubt, failure))
+    return watch, phase, jnp.where(doubtful, Ending.RUNNING, failure)
 
 
-def judge_probe(watch: Watch, turn: Turn, probe: Probe, success: Array) -> tuple[Watch, Array]:
-    """The history, and the ending if the probe has not led to progress."""
+def judge_probe(watch: Watch, turn: Turn, probe: Probe, success: Array, eps: float) -> tuple[Watch, Array]:
+    """The history, and the ending if the probe has not led to a step."""
     spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
+    doubted = watch.doubt != Ending.RUNNING
+    # Rounding x alone leaves a gradient of eps |H| |x|.
+    excused = jnp.maximum(eps**0.75 * probe.hessian_norm * probe.x_norm, 4 * eps)
     ending = first_of(
-        (turn.moved, Ending.NO_PROGRESS),
         (~probe.finite, Ending.PRODUCTS_NOT_FINITE),
         # One random direction in a null space may miss a descent. Where it is cheap, try more.
         (probe.flat_direction & (spent < _FLAT_DIRECTION_PRODUCTS), Ending.RUNNING),
         (probe.curvature < -_PRODUCT_NOISE * probe.hessian_norm, Ending.CURVATURE_UNUSABLE),
+        (doubted & (turn.grad_norm > excused), watch.doubt),
         (probe.hessian_norm == 0, Ending.FLAT),
         otherwise=success,
     )
@@ -202,9 +224,10 @@ def _close_window(watch: Watch, turn: Turn) -> tuple[Watch, Array, Array]:
     slow &= watch.least_grad > window.least_grad / 2
     tail = (turn.half_cost >= 2 * _LONG_RUN_COST) & (gain <= _LONG_RUN_GAIN * whole_gain)
     tail &= (gain > _SLOW_GAIN * jnp.abs(turn.fun)) & (gain < 9 * jnp.abs(turn.fun))
-    following = Window(turn.half_cost, turn.nit, turn.fun, watch.least_grad)
+    in_a_row = jnp.where(slow, window.slow + 1, 0)
+    following = Window(turn.half_cost, turn.nit, turn.fun, watch.least_grad, in_a_row)
     watch = watch._replace(window=_tree.select(closes, following, window))
-    return watch, closes & slow, closes & tail
+    return watch, closes & (in_a_row >= _SLOW_WINDOWS), closes & tail
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:

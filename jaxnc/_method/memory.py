@@ -12,7 +12,7 @@ from jaxnc._records import Direction
 
 CG_CAP = 10_000
 _LEAST_BUDGET = 4
-_BUDGET_GROWTH = 2
+_BUDGET_GROWTH = 4
 _GOOD_SHARE = 0.7
 _RADIUS_GROWTH = 4
 _WAIT_PER_ITERATION = 16
@@ -31,6 +31,11 @@ def first_memory(dtype: Any, wait: int) -> Memory:
     one = jnp.ones((), dtype)
     budget = jnp.int32(_LEAST_BUDGET + wait // _WAIT_PER_ITERATION)
     return Memory(sigma=one, radius=one, budget=budget, wait=jnp.int32(wait), rate=one - 1)
+
+
+def budget_tolerance(memory: Memory) -> Array:
+    """A model that has earned a long CG run has earned an accurate one: restarts waste its work."""
+    return _LEAST_BUDGET / memory.budget.astype(memory.sigma.dtype)
 
 
 def first_radius(size: Array) -> Array:
