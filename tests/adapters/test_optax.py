@@ -50,11 +50,7 @@ def until_done(step, carry, **extra):
 
 @pytest.fixture(scope="module")
 def step():
-    @jax.jit
-    def step(carry, max_steps, extra):
-        return stepper(adaptive(max_steps=max_steps), wells)(carry, **extra)
-
-    return lambda carry, max_steps=1000, **extra: step(carry, max_steps, extra)
+    return jax.jit(stepper(adaptive(), wells))
 
 
 def start(*x):
@@ -152,12 +148,6 @@ def test_carries_on_from_where_adam_moved_the_parameters(step):
     np.testing.assert_allclose(np.abs(params), 1, atol=1e-6)
 
 
-def test_rounding_in_apply_updates_does_not_restart_the_count_of_steps(step):
-    # Each step cancels most of x's digits, so params + updates misses the iterate.
-    _, state = until_done(step, start(0.3, 0.7), max_steps=2, centre=1e-9, depth=-10.0)
-    assert state.status == Status.MAX_STEPS and state.count <= 3
-
-
 def test_eager_updates_compile_once_and_notice_a_new_closure(caplog):
     optimiser = adaptive()
 
@@ -181,11 +171,17 @@ def test_complex_and_mixed_parameters_with_a_donated_state():
         error = p["z"] - target
         return jnp.sum(jnp.real(error * error.conj()) ** 2) + (p["w"] - 0.3) ** 2
 
-    optimiser, params = adaptive(), {"z": jnp.zeros(2, complex), "w": jnp.float32(2)}
-    step = jax.jit(stepper(optimiser, loss), donate_argnums=0)
-    params, state = step((params, optimiser.init(params)))
+    @functools.partial(jax.jit, donate_argnums=0)
+    def step(carry, max_steps):
+        return stepper(adaptive(max_steps=max_steps), loss)(carry)
+
+    params = {"z": jnp.zeros(2, complex), "w": jnp.float32(2)}
+    params, state = until_done(step, (params, adaptive().init(params)), max_steps=2)
+    # Each update rounds w to float32. That is no move from outside, which would restart the count.
+    assert state.status == Status.MAX_STEPS and state.count <= 3
     np.testing.assert_allclose(state.grad["z"], jax.grad(loss)(params)["z"], rtol=1e-9)
-    params, state = until_done(step, (params, state))
+
+    params, state = until_done(step, (params, adaptive().init(params)), max_steps=1000)
     assert params["w"].dtype == jnp.float32 and state.status == Status.CONVERGED
     np.testing.assert_allclose(params["z"], target, atol=0.05)
 
