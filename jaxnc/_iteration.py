@@ -11,6 +11,7 @@ from jaxnc import _proposal, _stopping, _tree
 from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.pairs import Pair
+from jaxnc._mesh import under_mesh_of
 from jaxnc._method import memory, search
 from jaxnc._method.search import Found, Point
 from jaxnc._objective import Inputs
@@ -33,7 +34,7 @@ def _compiled(plan: Plan) -> Any:
             early = (it.counts.nit < pause.nit) & (it.counts.half_cost < pause.half_cost)
             return ~it.done & (early | (it.phase == Phase.EVALUATE))
 
-        return lax.while_loop(
+        return under_mesh_of((iterate.point.x, inputs), lax.while_loop)(
             goes_on, lambda it: _turn(plan, inputs, limits, it, goes_on(it)), iterate
         )
 

@@ -16,6 +16,7 @@ from jaxnc._driver import NEVER, Job
 from jaxnc._iterate import Limits, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.learned import Learned
+from jaxnc._mesh import under_mesh_of
 from jaxnc._method.method import Method
 from jaxnc._objective import HVP_MODES, Staged, stage_objective
 from jaxnc._parameters import Layout, PyTree, is_array, is_traced
@@ -130,7 +131,8 @@ class Solver:
         layout, x, frozen = Layout.split(x0)
         staged = self._stage(layout, x, frozen, args)
         chosen = self._learned(x, staged.objective.fun.flops)
-        iterate = _iterate.blank(x, self._key, tuple(staged.outputs), chosen, self._history)
+        blank = under_mesh_of(x, _iterate.blank)
+        iterate = blank(x, self._key, tuple(staged.outputs), chosen, self._history)
         name = self._name_of(chosen)
         labels = Labels(layout, staged.aux, staged.objective.hvp_name, name, chosen)
         state = State(iterate, frozen, labels, self._stamp(labels))
@@ -172,7 +174,7 @@ class Solver:
     ) -> Staged:
         apply = self._preconditioner if callable(self._preconditioner) else None
         return stage_objective(
-            self._fun,
+            under_mesh_of((x, args), self._fun),
             layout,
             x,
             frozen,

@@ -141,9 +141,9 @@ def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     )
 
 
-def is_weary(watch: Watch) -> Array:
+def is_weary(watch: Watch, times: int = 1) -> Array:
     """Whether the latest steps have changed nothing that rounding could not."""
-    return watch.idle >= _IDLE_LIMIT
+    return watch.idle >= times * _IDLE_LIMIT
 
 
 def is_stuck(watch: Watch, turn: Turn) -> Array:
@@ -169,7 +169,7 @@ def judge(
     tolerance = eps ** (1 / 3)
     near = (turn.grad_norm <= tolerance) & (turn.newton_size <= tolerance)
     rounding = (turn.newton_size <= 4 * eps) | (
-        turn.newton_gain <= noise(turn.fun, watch, False, eps).astype(turn.newton_gain.dtype).astype(turn.newton_gain.dtype)
+        turn.newton_gain <= noise(turn.fun, watch, False, eps).astype(turn.newton_gain.dtype)
     )
     levelled = (turn.phase == Phase.VERIFY_SLOW) & ~turn.model_held
     solved = verified & (near | (small & (stuck | levelled)) | (rounding & stuck))
