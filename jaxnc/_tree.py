@@ -68,7 +68,11 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
 
 def contract(a: Array, b: Array, axes: int = 1) -> Array:
     """`tensordot`, at full precision: a GPU's default for float32 is lower."""
-    return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST)
+    left, right = jax.typeof(a).sharding, jax.typeof(b).sharding
+    kept = (*left.spec[: a.ndim - axes], *right.spec[axes:])
+    # On an explicit mesh, a sum over a sharded axis must say where its result goes.
+    out = right.update(spec=jax.P(*kept)) if any(right.spec[:axes]) else None
+    return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST, out_sharding=out)
 
 
 def ravel(x: Vector) -> Array:
