@@ -20,6 +20,7 @@ from jaxnc import _tree
 from jaxnc._curvature import compiled, refuse_derivatives, solve_hessian
 from jaxnc._derivatives import difference_step, gradient_of, working_mode
 from jaxnc._driver import Job
+from jaxnc._jaxpr.walk import uses
 from jaxnc._objective import Inputs, Objective
 from jaxnc._parameters import PyTree, is_traced
 from jaxnc._records import Ending
@@ -32,7 +33,7 @@ Changes = list[Array | None]
 
 _CLOSED_RULES = (
     "minimize has no derivative here, because a custom_jvp or custom_vjp rule inside fun closes "
-    "over a value that is traced or has changed. Make that value an argument of the rule's function."
+    "over a value that is traced or has changed. Pass that value to the rule as an argument."
 )
 
 
@@ -55,6 +56,7 @@ class _Verdict(NamedTuple):
 class _Rules:
     objective: Objective
     mode: str  # how the gradient can be differentiated: one of `HVP_MODES`
+    transposable: bool  # reverse mode can pass through the gradient
 
 
 def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
@@ -101,14 +103,19 @@ def _rules_for(objective: Objective, inputs: Inputs, x: Vector) -> _Rules:
         mode = working_mode(gradient_of(objective.fun), "auto", objective.eps, inputs.fun, x)
     if not (own and mode == "finite-difference"):
         objective = dataclasses.replace(objective, hvp=None, hvp_name=mode)
-    return _Rules(objective, mode)
+    transposable = mode != "finite-difference"
+    if mode == "forward" and uses(objective.fun.jaxpr, "custom_vjp_call"):
+        transposable = not uses(gradient_of(objective.fun).trace(inputs.fun, x).jaxpr, "while")
+    return _Rules(objective, mode, transposable)
 
 
 # When JAX differentiates a scan, it drops the custom rules in the body unless a checkpoint hides
 # them. The next derivative would then be zero.
 @functools.partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
 def _attach(rules: _Rules, inputs: Inputs, solution: _Solution, verdict: _Verdict) -> _Solution:
-    identity = _in_both_modes if rules.mode == "forward" else _in_reverse_mode
+    identity = (
+        _in_both_modes if rules.mode == "forward" and rules.transposable else _in_reverse_mode
+    )
     return identity(rules, inputs, solution, verdict)
 
 
@@ -176,18 +183,16 @@ def _tangents(
     def at(theta: Changes) -> Inputs:
         return inputs._replace(fun=_merged(theta, inputs.fun))
 
-    def value_gradient(x: Vector, theta: Changes) -> Changes:
-        return jax.grad(lambda theta: objective.value(at(theta), x)[0])(theta)
-
     def aux_and_gradient(x: Vector, theta: Changes) -> tuple[Any, Vector]:
-        if rules.mode == "finite-difference":
+        if not rules.transposable:
             aux = objective.value(at(theta), x)[1]
-            return _only(solution.aux, aux), _differenced_gradient(objective, at(theta), x)
+            return _only(solution.aux, aux), _gradient(rules, at(theta), x)
         _, aux, gradient = objective.value_and_grad(at(theta), x)
         return _only(solution.aux, aux), gradient
 
     def of_value(changes: Changes) -> tuple[Array, PyTree]:
-        terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, value_gradient(x, theta), changes)
+        slopes = _input_gradient(objective, inputs, theta, x)
+        terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, slopes, changes)
         total = sum(term.astype(solution.fun.dtype) for term in jax.tree.leaves(terms))
         return jnp.asarray(total), _tree.zeros_like(solution.vanishing)
 
@@ -203,32 +208,40 @@ def _tangents(
     return _Solution(dx, fun, aux, vanishing, _undefined(changes, solution.incidental))
 
 
+def _input_gradient(objective: Objective, inputs: Inputs, theta: Changes, x: Vector) -> Changes:
+    """∂f/∂θ."""
+
+    def value(theta: Changes) -> Array:
+        return objective.value(inputs._replace(fun=_merged(theta, inputs.fun)), x)[0]
+
+    return jax.grad(value)(theta)
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _differenced_gradient(objective: Objective, inputs: Inputs, x: Vector) -> Vector:
-    """The gradient, with a central difference for its derivative with respect to the inputs."""
-    return objective.value_and_grad(inputs, x)[2]
+def _gradient(rules: _Rules, inputs: Inputs, x: Vector) -> Vector:
+    """g, with u'∂g/∂θ taken in the other order: as the slope of ∂f/∂θ along u."""
+    return rules.objective.value_and_grad(inputs, x)[2]
 
 
-def _keep_point(objective: Objective, *primals: Any) -> tuple[Vector, Any]:
+def _keep_point(rules: _Rules, *primals: Any) -> tuple[Vector, Any]:
     theta = [entry.value if entry.perturbed else None for entry in primals[0].fun]
     inputs, x = custom_vjp_primal_tree_values(primals)
-    return objective.value_and_grad(inputs, x)[2], (inputs, x, theta)
+    return rules.objective.value_and_grad(inputs, x)[2], (inputs, x, theta)
 
 
-def _difference(objective: Objective, kept: Any, u: Vector) -> tuple[Inputs, None]:
+def _slope_along(rules: _Rules, kept: Any, u: Vector) -> tuple[Inputs, None]:
     inputs, x, theta = kept
-    h = difference_step(x, u, objective.eps)
-
-    def value(theta: Changes, t: Array) -> Array:
-        moved = inputs._replace(fun=_merged(theta, inputs.fun))
-        return objective.value(moved, _tree.axpy(t, u, x))[0]
-
-    both = lax.map(functools.partial(jax.grad(value), theta), jnp.stack([h, -h]))
-    slopes = jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * h).astype(pair.dtype), both)
+    gradient = functools.partial(_input_gradient, rules.objective, inputs, theta)
+    if rules.mode == "forward":
+        slopes = jax.jvp(gradient, (x,), (u,))[1]
+    else:
+        h = difference_step(x, u, rules.objective.eps)
+        both = lax.map(lambda t: gradient(_tree.axpy(t, u, x)), jnp.stack([h, -h]))
+        slopes = jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * h).astype(pair.dtype), both)
     return jax.tree.map(lambda _: None, inputs)._replace(fun=slopes), None
 
 
-_differenced_gradient.defvjp(_keep_point, _difference, symbolic_zeros=True)
+_gradient.defvjp(_keep_point, _slope_along, symbolic_zeros=True)
 
 
 def _guarded(holds: Array, linear: Callable[[Changes], PyTree], changes: Changes) -> PyTree:

@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnc
@@ -161,21 +160,31 @@ def recursive_exp(x):
 recursive_exp.defvjp(lambda x: (recursive_exp(x),) * 2, lambda y, weight: (y * weight,))
 
 
-def by_odeint(rate):
-    return odeint(lambda y, t: rate * y, 1.0, jnp.array([0.0, 1.0]), rtol=1e-10, atol=1e-10)[1]
+@jax.custom_vjp
+def on_host(x):
+    return jax.pure_callback(np.exp, x, x, vmap_method="expand_dims")
 
 
-def by_diffrax(rate):
-    term = diffrax.ODETerm(lambda t, y, _: rate * y)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 1, 0.05, 1.0, max_steps=32).ys[0]
+on_host.defvjp(lambda x: (on_host.fun(x),) * 2, lambda y, weight: (y * weight,))
+
+
+@jax.custom_vjp
+def by_a_loop(x):
+    return jax.lax.while_loop(
+        lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] ** 2), (0, jnp.exp(x / 4))
+    )[1]
+
+
+by_a_loop.defvjp(lambda x: (by_a_loop.fun(x),) * 2, lambda y, weight: (y * weight,))
 
 
 @pytest.mark.parametrize(
     ("exp", "hvp", "mode"),
     [
         (recursive_exp, lambda x, v, c: 2 * (c * jnp.exp(c * x)) ** 2 * v, "user"),
-        (by_odeint, "auto", "reverse"),
-        (by_diffrax, "auto", "finite-difference"),
+        (recursive_exp, "auto", "reverse"),
+        (by_a_loop, "auto", "forward"),
+        (on_host, "auto", "finite-difference"),
     ],
 )
 def test_losses_with_no_forward_mode(exp, hvp, mode):
@@ -191,3 +200,25 @@ def test_losses_with_no_forward_mode(exp, hvp, mode):
     cs = np.array([1.5, 2.0])
     found = jax.jit(jax.grad(lambda cs: jax.vmap(outputs)(cs).sum()))(cs)
     assert_allclose(found - 20 * cs - 200, -np.log(2) / cs**2, rtol=1e-5)
+
+
+def test_diffrax_with_its_default_adjoint():
+    def rate_that_doubles(c):
+        def loss(x):
+            term = diffrax.ODETerm(lambda t, y, _: c * x * y)
+            y = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.25, 1.0, max_steps=4).ys[0]
+            return (y - 2) ** 2
+
+        return jaxnc.minimize(loss, 0.3).x
+
+    assert_allclose(jax.jit(jax.grad(rate_that_doubles))(2.0), 1 - 2**0.25, rtol=1e-6)
+
+
+def test_a_rule_that_closes_over_a_tracer_is_refused():
+    def slope(scale, c):
+        square = jax.custom_vjp(lambda x: x**2)
+        square.defvjp(lambda x: (x**2, x), lambda x, weight: (scale * x * weight,))
+        return jax.grad(lambda c: jaxnc.minimize(lambda x: square(x - c), 0.0).x)(c)
+
+    with pytest.raises(TypeError, match="Pass that value to the rule as an argument"):
+        jax.eval_shape(slope, 2.0, 1.0)

@@ -97,7 +97,8 @@ class Adaptive(optimistix.AbstractMinimiser):
     def terminate(
         self, fn: Any, y: PyTree, args: PyTree, options: Any, state: State, tags: Any
     ) -> tuple[Array, optimistix.RESULTS]:
-        status, result = result_of(state).status, optimistix.RESULTS.successful
+        status = result_of(state).status
+        result: Any = optimistix.RESULTS.successful
         for failure, name in _FAILURES.items():
             result = optimistix.RESULTS.where(status == failure, name, result)
         return state.done, result
