@@ -28,8 +28,8 @@ def with_constants_as_inputs(
         jaxpr = jax.make_jaxpr(call)(list(arrays), list(literals.values()), list(jaxpr.in_avals))
         assert not jaxpr.consts
     # A new jaxpr, because the old one keeps its constants alive.
-    parts: Any = ([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects)
-    return core.Jaxpr(*parts, jaxpr.debug_info.with_unknown_names(), jaxpr.is_high)
+    inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high)
 
 
 def _evaluate(
