@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
@@ -177,7 +178,7 @@ def _tangents(
 ) -> _Solution:
     """How the solution moves with the inputs. This is linear in `changes`."""
     if not jax.tree.leaves(changes):
-        return _tree.zeros_like(solution)
+        return optax.tree.zeros_like(solution)
     objective, x, theta = rules.objective, solution.x, _only(changes, inputs.fun)
 
     def at(theta: Changes) -> Inputs:
@@ -194,7 +195,7 @@ def _tangents(
         slopes = _input_gradient(objective, inputs, theta, x)
         terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, slopes, changes)
         total = sum(term.astype(solution.fun.dtype) for term in jax.tree.leaves(terms))
-        return jnp.asarray(total), _tree.zeros_like(solution.vanishing)
+        return jnp.asarray(total), optax.tree.zeros_like(solution.vanishing)
 
     def of_point(changes: Changes) -> tuple[Vector, PyTree]:
         _, (_, shift) = jax.jvp(functools.partial(aux_and_gradient, x), (theta,), (changes,))
@@ -246,7 +247,7 @@ _gradient.defvjp(_keep_point, _slope_along, symbolic_zeros=True)
 
 def _guarded(holds: Array, linear: Callable[[Changes], PyTree], changes: Changes) -> PyTree:
     """`linear(changes)` if the condition holds. If not, nothing of it leaks in either direction."""
-    nothing = _tree.zeros_like(changes)
+    nothing = optax.tree.zeros_like(changes)
     tangents = linear(_tree.select(holds, changes, nothing))
     undefined = _undefined(_tree.select(holds, nothing, changes), tangents)
     return _tree.select(holds, tangents, undefined)
