@@ -82,7 +82,7 @@ def blank(
     nan = jnp.full((), jnp.nan, dtype)
     record = _no_record(fun, nan)
     return Iterate(
-        point=Point(x, fun + jnp.nan, aux, _tree.zeros_like(x)),
+        point=Point(x, fun + jnp.nan, aux, _tree.sharded_zeros(x)),
         grad_norm=nan,
         phase=jnp.int32(Phase.EVALUATE),
         ending=jnp.int32(Ending.RUNNING),

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.experimental.shard_alike import shard_alike
 
 Vector = list[Array]
 LinearMap = Callable[[Vector], Vector]
@@ -23,6 +24,16 @@ sub = optax.tree.sub
 scale = optax.tree.scale
 zeros_like = optax.tree.zeros_like
 size = optax.tree.size
+
+
+def sharded_zeros(x: Vector) -> Vector:
+    """Zeros for a program to return. Plain ones would be whole on every device of a mesh."""
+
+    def zeros(leaf: Array) -> Array:
+        mesh, plain = jax.typeof(leaf).sharding.mesh, jnp.zeros_like(leaf)
+        return shard_alike(leaf, plain)[1] if mesh.size > 1 and mesh.auto_axes else plain
+
+    return [zeros(leaf) for leaf in x]
 
 
 def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:

@@ -5,6 +5,7 @@ import functools
 import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,9 +38,12 @@ class LimitedMemory:
 
     def _blank(self, x: Vector) -> _Ring:
         m, dtype = self.memory, x[0].dtype
-        vectors = [jnp.broadcast_to(jnp.zeros_like(leaf), (2 * m, *leaf.shape)) for leaf in x]
+        vectors = _tree.sharded_zeros([jnp.broadcast_to(leaf, (2 * m, *leaf.shape)) for leaf in x])
         square = jnp.zeros((m, m), dtype)
         return _Ring(jnp.int32(0), vectors, square, square, jnp.ones((), dtype))
+
+    def _forget(self, ring: _Ring) -> _Ring:
+        return jax.tree.map(jnp.zeros_like, ring)._replace(scale=jnp.ones_like(ring.scale))
 
     def _apply(self, ring: _Ring, v: Vector) -> Vector:
         along_w, along_y = _project(ring.vectors, v)
