@@ -51,9 +51,7 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
     found = _search(plan, inputs, it.point, proposal, terms)
 
     grad_norm = _tree.wide_norm(found.point.grad)
-    descends = found.accepted & ~evaluating & jnp.isfinite(grad_norm)
-    if plan.method.search == "paper":
-        descends &= (found.point.fun < it.point.fun) | (grad_norm < it.grad_norm)
+    descends = found.accepted & ~evaluating & _is_progress(plan, limits, it, found, grad_norm)
     moved = descends & (it.spent.nit < limits.max_steps)
     point, grad_norm = _tree.select(
         moved | evaluating, (found.point, grad_norm), (it.point, it.grad_norm)
@@ -91,6 +89,24 @@ def _search(
     return found._replace(point=point)
 
 
+def _is_progress(plan: Plan, limits: Limits, it: Iterate, found: Found, grad_norm: Array) -> Array:
+    """Whether a step that the search accepted is worth taking."""
+    eps, gain, flatter = (
+        plan.objective.eps,
+        it.point.fun - found.point.fun,
+        grad_norm < it.grad_norm,
+    )
+    if plan.method.search == "paper":
+        return jnp.isfinite(grad_norm) & ((gain > 0) | flatter)
+    if limits.gtol is not None:
+        return jnp.isfinite(grad_norm)
+    # Once the gradient has passed its test, a step with nothing to show is following noise.
+    checking = _stopping.is_verifying(it.phase)
+    checking &= _stopping.gradient_is_small(it.grad_norm, it.watch, None, eps)
+    shows = flatter | (gain > _stopping.noise(it.point.fun, it.watch, False, eps))
+    return jnp.isfinite(grad_norm) & (shows | ~checking)
+
+
 def _counted(
     plan: Plan, counts: Counts, proposal: Proposal, found: Found, moved: Array, evaluating: Array
 ) -> Counts:
@@ -119,17 +135,19 @@ def _summary(
     krylov, s = proposal.krylov, proposal.s
     # A negative pivot does not disqualify s: a symmetry gives tiny ones, and the probe judges them.
     from_cg = proposal.related & (krylov.iterations > 0) & krylov.finite & ~krylov.cut_short
-    size = _stopping.relative_size(s.vector, old.point.x, old.watch)
+    noise = _stopping.noise(old.point.fun, old.watch, False, plan.objective.eps)
+    from_cg &= (proposal.path.kind == Direction.NEWTON) | (old.point.fun - new.point.fun <= noise)
     return Turn(
-        phase=old.phase,
+        # A step that M spoilt verifies nothing.
+        phase=jnp.where(proposal.spoilt, Phase.STEP, old.phase),
         moved=moved,
         before=old.point.fun,
         fun=new.point.fun,
         grad_norm=new.grad_norm,
         length=jnp.where(moved, search.step_length(plan.method, proposal.path, found.alpha), 0),
-        newton_size=jnp.where(from_cg, size, jnp.inf),
+        newton_size=jnp.where(from_cg, proposal.s_size, jnp.inf),
         newton_gain=jnp.where(from_cg, -s.slope / 2, jnp.inf),
-        model_held=moved & from_cg & (found.change <= s.slope / 4),
+        model_held=moved & proposal.related & (found.change <= s.slope / 4),
         half_cost=new.spent.half_cost,
         nit=new.spent.nit,
     )
@@ -204,7 +222,8 @@ def _remembered(
         from_cg = Pair(krylov.d, krylov.d_product, unknown)
         has_cg_pair = ~proposal.probing & (krylov.iterations > 1)
         count = first_of((~turn.moved, 0), (has_cg_pair, 2), otherwise=1)
-        state = learned.learn(plan.learned, old.learned, from_cg, step, count, plan.objective.eps)
+        state = _tree.when(proposal.spoilt, plan.learned._forget, old.learned)
+        state = learned.learn(plan.learned, state, from_cg, step, count, plan.objective.eps)
         new = new._replace(learned=state)
     kept = _tree.select(turn.moved, kept, old.memory)
     first_radius = memory.first_radius(new.watch.first_size)

@@ -25,7 +25,9 @@ _SMALLEST_PERTURBATION = 4.0**-5
 class Proposal(NamedTuple):
     krylov: passes.Outcome
     s: Ray
+    s_size: Array  # relative to x
     related: Array  # s passed its test, and is not the fallback −g
+    spoilt: Array  # rounding has left the learned M indefinite
     d: Ray
     found: Array  # d has negative curvature
     probing: Array
@@ -42,9 +44,22 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     krylov = _run_krylov(plan, inputs, limits, it, allowance, probing)
     preconditioned = plan.learned is not None or plan.objective.preconditioner is not None
     s, related = directions.newton_ray(method, krylov, g, it.grad_norm, eps, preconditioned)
+    spoilt = jnp.bool_(False)
+    if plan.learned is not None:
+        stepping = ~probing & (it.phase != Phase.EVALUATE)
+        spoilt = stepping & ~related & (krylov.iterations == 0) & (it.learned.count > 0)
     d = directions.unit_ray(krylov.d, krylov.d_curvature, g)
     found = (krylov.d_curvature < 0) & (probing | method.negative_curvature)
-    path = directions.choose(method, s, d, found, probing, g, it.grad_norm)
+    s_size = _stopping.relative_size(s.vector, it.point.x, it.watch)
+    must_take_d = probing
+    if limits.gtol is None:
+        # A negligible s proves nothing if CG stopped at a flat direction along which f still falls.
+        noise = _stopping.noise(it.point.fun, it.watch, False, eps)
+        negligible = related & ((s_size <= eps ** (1 / 3)) | (-s.slope / 2 <= noise))
+        must_take_d |= (
+            _stopping.is_verifying(it.phase) & krylov.indefinite & negligible & (d.slope < 0)
+        )
+    path = directions.choose(method, s, d, found, must_take_d, g, it.grad_norm)
 
     # Curvature says nothing of a flat direction, so f itself is tried there. The same goes for a
     # d whose slopes have promised gains that never showed in f.
@@ -52,7 +67,7 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     silent = ~found & (singular | (limits.gtol is None))
     perturbing = probing & ~krylov.cut_short & (silent | (found & _stopping.is_weary(it.watch)))
     path = path._replace(kind=jnp.where(perturbing, Direction.PERTURBATION, path.kind))
-    return Proposal(krylov, s, related, d, found, probing, singular, path)
+    return Proposal(krylov, s, s_size, related, spoilt, d, found, probing, singular, path)
 
 
 def search_terms(
@@ -84,12 +99,16 @@ def search_terms(
     # A tuned trial costs a gradient. The paper's costs a value, and a gradient follows the last.
     tuned = method.search == "tuned"
     trials = jnp.where(evaluating, int(tuned), funds // 2 if tuned else funds - 2)
+    # At a solution the gradient is mostly error, and a random direction picks up 1/√n of it.
+    slope_noise = 4 * it.grad_norm / _tree.size(it.point.x) ** 0.5
     return search.Terms(
         first=jnp.where(proposal.probing & ~proposal.found & ~perturbing, 0, first),
         longest=search.longest_step(method, path, distance),
         trials=trials,
         noise=_stopping.noise(it.point.fun, it.watch, it.phase != Phase.STEP, eps).astype(dtype),
+        slope_noise=jnp.where(_stopping.is_weary(it.watch, times=2), jnp.inf, slope_noise),
         used_cg=used_cg,
+        random=proposal.probing,
         unconditional=evaluating,
     )
 

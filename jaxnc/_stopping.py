@@ -68,7 +68,7 @@ class Turn(NamedTuple):
     fun: Array
     grad_norm: Array
     length: Array  # of the step
-    newton_size: Array  # of s, relative to x; inf unless s is CG's
+    newton_size: Array  # of s, relative to x; inf unless s is CG's and d did no better
     newton_gain: Array  # the decrease that s predicts, likewise
     model_held: Array  # f fell about as s predicted
     half_cost: Array  # since the last `init` or `refresh`
@@ -141,6 +141,10 @@ def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     )
 
 
+def is_verifying(phase: Array) -> Array:
+    return (phase == Phase.VERIFY) | (phase == Phase.VERIFY_SLOW)
+
+
 def is_weary(watch: Watch, times: int = 1) -> Array:
     """Whether the latest steps have changed nothing that rounding could not."""
     return watch.idle >= times * _IDLE_LIMIT
@@ -159,7 +163,7 @@ def judge(
     """
     small = gradient_is_small(turn.grad_norm, watch, gtol, eps)
     stuck = is_stuck(watch, turn)
-    verified = (turn.phase == Phase.VERIFY) | (turn.phase == Phase.VERIFY_SLOW)
+    verified = is_verifying(turn.phase)
     if gtol is not None:
         phase = first_of((small, Phase.PROBE), (stuck, Phase.VERIFY), otherwise=Phase.STEP)
         gives_up = stuck & ~small & (verified | (method.search == "paper"))
@@ -194,7 +198,9 @@ def judge(
     return watch, phase, jnp.where(doubtful, Ending.RUNNING, failure)
 
 
-def judge_probe(watch: Watch, turn: Turn, probe: Probe, success: Array, eps: float) -> tuple[Watch, Array]:
+def judge_probe(
+    watch: Watch, turn: Turn, probe: Probe, success: Array, eps: float
+) -> tuple[Watch, Array]:
     """The history, and the ending if the probe has not led to a step."""
     spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
     doubted = watch.doubt != Ending.RUNNING

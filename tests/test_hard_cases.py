@@ -212,7 +212,7 @@ HOPELESS = {
     ),
     "unbounded_linear": (lambda x: x[0] + 2 * x[1] + 3 * x[2], np.zeros(3), Status.UNBOUNDED),
     "unbounded_saddle": (lambda x: x[0] ** 2 - x[1] ** 2, [1, 0], Status.UNBOUNDED),
-    "unbounded_valley": (lambda x: x[0] ** 2 + x[1], [1, 0], None),
+    "unbounded_valley": (lambda x: x[0] ** 2 + x[1], [1, 0], Status.UNBOUNDED),
     "unbounded_cubic": (lambda x: jnp.sum(x**3), [1], Status.UNBOUNDED),
     "unbounded_logarithm": (lambda x: -jnp.sum(jnp.log(x)), [1, 2], Status.UNBOUNDED),
     "overflow_downwards": (lambda x: -jnp.sum(jnp.exp(x)), [0, 1], Status.UNBOUNDED),
@@ -229,7 +229,7 @@ def test_hopeless_cases_get_a_status_and_the_best_point(name):
     fun, x0, status = HOPELESS[name]
     x0 = np.asarray(x0, np.float64)
     result = jaxnc.minimize(fun, x0)
-    assert status is None or result.status == status, result
+    assert result.status == status, result
     assert not result.success
     if status == Status.NOT_FINITE:
         np.testing.assert_array_equal(result.x, x0)
@@ -274,3 +274,15 @@ def test_a_deep_linear_network_leaves_tiny_weights(size):
 
 def test_a_flat_point_says_so():
     assert "flat" in jaxnc.minimize(lambda x: 3, [1.0, 2.0, 3.0]).message
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5], ids=["saddle", "ordinary"])
+def test_frozen_and_unused_parameters_never_move(start):
+    def fun(x):
+        free, frozen = x[:20], jax.lax.stop_gradient(x[20])
+        return jnp.sum(jnp.linspace(1, 2, 20) * (free**2 - 1) ** 2) + (frozen - 5) ** 2
+
+    result = jaxnc.minimize(fun, np.full(22, start))
+    assert result.success
+    np.testing.assert_allclose(np.abs(result.x[:20]), 1, atol=1e-6)
+    np.testing.assert_array_equal(result.x[20:], start)

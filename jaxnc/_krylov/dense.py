@@ -10,9 +10,10 @@ from jaxnc import _checks, _tree
 from jaxnc._krylov.pairs import Pair
 from jaxnc._tree import Vector, contract
 
-# M may grow freely in an update but shrink only by this: BFGS is quick to mend an M that is too
-# large, and slow to mend one that is too small.
-_GREATEST_SHRINKAGE = 1.1
+# M may grow freely in an update, but shrinks only a little: BFGS is quick to mend an M that is too
+# large, and slow to mend one that is too small. Only a gross excess shrinks it further.
+_LEAST_GROWTH = 0.9
+_GROSS_RATIO = 0.01
 
 
 class _Matrix(NamedTuple):
@@ -47,6 +48,9 @@ class Dense:
             )
         return _Matrix(jnp.int32(0), jnp.eye(n, dtype=dtype))
 
+    def _forget(self, state: _Matrix) -> _Matrix:
+        return _Matrix(0 * state.count, jnp.eye(len(state.matrix), dtype=state.matrix.dtype))
+
     def _apply(self, state: _Matrix, v: Vector) -> Vector:
         parts = lax.split(contract(state.matrix, _tree.ravel(v)), [leaf.size for leaf in v])
         return [part.reshape(leaf.shape) for part, leaf in zip(parts, v, strict=True)]
@@ -56,7 +60,8 @@ class Dense:
         w, y = (_tree.ravel(v) * lax.rsqrt(curvature) for v in (pair.w, pair.y))
         my = contract(state.matrix, y)
         ymy = _tree.dot([y], [my])
-        growth = jnp.maximum(pair.expected / curvature, 1 / _GREATEST_SHRINKAGE)
+        ratio = pair.expected / curvature
+        growth = jnp.maximum(ratio, jnp.minimum(_LEAST_GROWTH, jnp.sqrt(ratio / _GROSS_RATIO)))
         growth = jnp.where(state.count == 0, 1 / ymy, jnp.where(jnp.isfinite(growth), growth, 1))
         # With M scaled by `growth`, the BFGS update is M + wv' + vw'.
         v = (1 + growth * ymy) / 2 * w - growth * my

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     iterations: Array
     products: Array
+    indefinite: Array  # a pivot was not positive
     finite: Array  # every product was finite
     cut_short: Array  # the allowance ended the run
     spectrum: tridiagonal.LeftEnd  # meaningful only for a probe
@@ -139,6 +140,7 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
         d_product=lanczos.last_product(run),
         iterations=first.length,
         products=jnp.where(measured, 2 * first.length + 1, first.length),
+        indefinite=request.past_pivots | (run.pivot <= 0),
         finite=~jnp.isnan(run.pivot),
         cut_short=~measured & (negative | (unfinished & (run.length >= task.allowance))),
         spectrum=first.spectrum,
@@ -208,5 +210,6 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
 def skipped(s: Vector, cut_short: Array) -> Outcome:
     """The outcome of no iteration, with `s` in place of CG's sum."""
     zero, none = jnp.zeros((), s[0].dtype), jnp.int32(0)
+    no = jnp.bool_(False)
     spectrum = tridiagonal.LeftEnd(*[zero + jnp.nan] * 3)
-    return Outcome(s, zero, zero, s, zero, s, none, none, jnp.bool_(True), cut_short, spectrum)
+    return Outcome(s, zero, zero, s, zero, s, none, none, no, ~no, cut_short, spectrum)

@@ -3,6 +3,7 @@
 They are one loop with different rules for the next trial, so that the objective is compiled once.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +23,7 @@ _LEAST_SLOPE_CHANGE = 1e-3
 _STEEP_AFTER_CG, _STEEP = 0.25, 0.9
 _LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
 _PERTURBATION_GROWTH = 4.0
+_VETTING = 0.618  # no round number, so that the trial does not land on a stationary point
 
 
 class Point(NamedTuple):
@@ -42,7 +44,9 @@ class Terms(NamedTuple):
     longest: Array  # no trial has a greater α
     trials: Array  # at most this many
     noise: Array  # a change in f up to this size may be rounding error
+    slope_noise: Array  # a perturbation's slope must exceed this to show a descent
     used_cg: Array
+    random: Array  # the direction comes from the probe's random vector
     unconditional: Array  # evaluate at x itself, and accept that
 
 
@@ -73,6 +77,8 @@ class _Carry(NamedTuple):
     rejected: Array
     saw_minus_infinity: Array
     best: _Best
+    vector: Vector  # the path's, less the entries that `_without_frozen` has cleared
+    vetting: Array  # the next trial serves only to find those entries
 
 
 def search(
@@ -83,15 +89,17 @@ def search(
     perturbing = path.kind == Direction.PERTURBATION
     most = jnp.minimum(terms.trials, _trial_cap(method.beta, eps))
 
-    def moved(alpha: Array) -> Vector:
-        x = _tree.axpy(_weights(method, path, alpha)[0], path.ray.vector, origin.x)
+    def moved(alpha: Array, vector: Vector) -> Vector:
+        x = _tree.axpy(_weights(method, path, alpha)[0], vector, origin.x)
         if path.bend is not None:
             x = _tree.axpy(_weights(method, path, alpha)[1], path.bend.vector, x)
         return _tree.select(terms.unconditional | (alpha == 0), origin.x, x)
 
     def trial(carry: _Carry) -> _Carry:
         alpha, best = carry.alpha, carry.best
-        fun, aux, grad = evaluate(moved(alpha))
+        fun, aux, grad = evaluate(
+            moved(jnp.where(carry.vetting, _VETTING * alpha, alpha), carry.vector)
+        )
         change = (fun - origin.fun).astype(dtype)
         first_slope, promised = _model(method, path, alpha)
         hidden = jnp.abs(change) <= terms.noise
@@ -99,12 +107,15 @@ def search(
             slope = first_slope
             acceptable = (change <= method.mu * promised) | (hidden & (-promised <= terms.noise))
         else:
-            slope = _chord_slope(method, path, alpha, grad)
+            slope = _chord_slope(method, path, alpha, grad, carry.vector)
             # The trapezoid rule sees a decrease that rounding hides (Hager and Zhang, 2005).
             change = jnp.where(hidden & ~perturbing, alpha * (first_slope + slope) / 2, change)
             acceptable = (change <= method.mu * promised) & (change < best.change)
         # A perturbation must gain more than rounding and the remaining gradient can explain.
         clear_gain = change < -terms.noise - 2 * jnp.abs(alpha * first_slope)
+        clear_gain |= hidden & (
+            jnp.sign(alpha) * slope < -terms.slope_noise - 2 * jnp.abs(first_slope)
+        )
         acceptable = jnp.where(perturbing, clear_gain, acceptable)
         acceptable = (acceptable & jnp.isfinite(fun) & jnp.isfinite(slope)) | terms.unconditional
 
@@ -120,18 +131,30 @@ def search(
             other = jnp.where(alpha > 0, -alpha, -_PERTURBATION_GROWTH * alpha)
             other = jnp.where(~acceptable & (other <= terms.longest), other, 0)
             following = jnp.where(perturbing, other, following)
+        vector, vetting, rejected = carry.vector, carry.vetting, carry.rejected | ~acceptable
+        if method.check_curvature and grad is not None:
+            applies = vetting & (perturbing | (slope != 0))
+            vector = _tree.when(applies, functools.partial(_without_frozen, grad), vector)
+            following = jnp.where(vetting, alpha, following)
+            acceptable, rejected = acceptable & ~vetting, rejected & ~vetting
         candidate = _Best(alpha, change, slope, fun, aux, grad or best.grad)
         return _Carry(
             alpha=jnp.where(terms.unconditional, 0, following),
             trials=carry.trials + 1,
-            rejected=carry.rejected | ~acceptable,
+            rejected=rejected,
             saw_minus_infinity=carry.saw_minus_infinity | jnp.isneginf(fun),
             best=_tree.select(acceptable, candidate, best),
+            vector=vector,
+            vetting=jnp.bool_(False),
         )
 
     zero, no = jnp.zeros((), dtype), jnp.bool_(False)
     first = jnp.where(terms.unconditional, 1, jnp.minimum(terms.first, terms.longest))
-    start = _Carry(first, jnp.int32(0), no, no, _Best(zero, zero, zero, *origin[1:]))
+    nowhere, vetting = (
+        _Best(zero, zero, zero, *origin[1:]),
+        terms.random & (method.search == "tuned"),
+    )
+    start = _Carry(first, jnp.int32(0), no, no, nowhere, path.ray.vector, vetting)
     end = lax.while_loop(lambda c: (jnp.abs(c.alpha) > 0) & (c.trials < most), trial, start)
 
     best = end.best
@@ -142,7 +165,7 @@ def search(
         bent = jnp.abs(best.slope - first_slope) > _LEAST_SLOPE_CHANGE * jnp.abs(first_slope)
         accepted &= (best.fun < origin.fun) | bent | terms.unconditional
     return Found(
-        point=Point(moved(best.alpha), best.fun, best.aux, best.grad),
+        point=Point(moved(best.alpha, end.vector), best.fun, best.aux, best.grad),
         accepted=accepted,
         alpha=best.alpha,
         change=best.change,
@@ -176,6 +199,14 @@ def longest_step(method: Method, path: Path, distance: Array) -> Array:
     return jnp.where(path.kind == Direction.CURVE, curved, straight)
 
 
+def _without_frozen(grad: Vector, vector: Vector) -> Vector:
+    """Clear the entries whose gradient is exactly zero even at a random point.
+
+    They are unused or behind `stop_gradient`, and the user expects them to stay as they are.
+    """
+    return [jnp.where(g == 0, 0, v) for g, v in zip(grad, vector, strict=True)]
+
+
 def _trial_cap(beta: float, eps: float) -> int:
     """Enough trials to grow or shrink a step by eps⁻⁴."""
     return min(math.ceil(4 * math.log(eps) / math.log(max(beta, 0.5))), 2**30)
@@ -199,8 +230,8 @@ def _model(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
     return slope, jnp.where(path.kind == Direction.CURVE, curved, promised)
 
 
-def _chord_slope(method: Method, path: Path, alpha: Array, grad: Vector) -> Array:
-    slope = _tree.dot(grad, path.ray.vector)
+def _chord_slope(method: Method, path: Path, alpha: Array, grad: Vector, vector: Vector) -> Array:
+    slope = _tree.dot(grad, vector)
     if path.bend is None:
         return slope
     along, across = _weights(method, path, alpha)
