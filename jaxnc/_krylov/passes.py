@@ -128,8 +128,8 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
     d_curvature, d = jnp.where(measured | from_pivot, run.pivot, 0), run.p
     if may_probe:
         # The probe's sum is (H + εI)⁻¹b, so it leans towards H's null space.
-        summed = (first.length > 1) | (run.pivot > 0)
-        soft = _tree.select(summed, first.s, task.b)
+        soft = carry.first_pass.s
+        soft = _tree.select(_tree.largest(soft) > 0, soft, task.b)
         d = _tree.select(task.probing & ~(d_curvature < 0), soft, d)
     return Outcome(
         s=first.s,
@@ -184,7 +184,10 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
 
     # A probe judges its Ritz value over a longer stride, as it may creep through zero.
     stride = jnp.where(task.probing, 4 + length // 4, 1)
-    first = lax.cond(solving, lambda: _first_pass(run, spectrum), lambda: carry.first_pass)
+    # A probe's sum is soft only up to its first pivot that is not positive.
+    s = _tree.select(task.probing & request.past_pivots, carry.first_pass.s, run.s)
+    latest = _first_pass(run._replace(s=s), spectrum)
+    first = lax.cond(solving, lambda: latest, lambda: carry.first_pass)
 
     def restart(run: Run) -> Run:
         b, preconditioned, s = lax.cond(
