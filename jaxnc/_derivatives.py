@@ -118,7 +118,7 @@ def _first_working_mode(
 ) -> str:
     # A function with no gradient fails here, with JAX's own explanation.
     jaxpr = jax.make_jaxpr(gradient)(inputs, x)
-    if asked == "auto" and hides_dependence(jaxpr, len(x), len(x)):
+    if asked == "auto" and hides_dependence(jaxpr, len(x)):
         return "finite-difference"  # the other two would run, and leave out part of the Hessian
     for mode in HVP_MODES if asked == "auto" else (asked,):
         if mode == "finite-difference":

@@ -46,7 +46,7 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
     evaluating = it.phase == Phase.EVALUATE
     funds = jnp.where(live, limits.max_half_cost - it.spent.half_cost, 0)
     proposal = _proposal.propose(plan, inputs, limits, it, funds)
-    funds -= PRODUCT_HALF_COST * proposal.krylov.products
+    funds -= PRODUCT_HALF_COST * proposal.krylov.products + 2 * proposal.gradients
     terms = _proposal.search_terms(plan, limits, it, proposal, funds)
     found = _search(plan, inputs, it.point, proposal, terms)
 
@@ -118,11 +118,11 @@ def _counted(
         work = found.trials + 2 * gradients
     added = Counts(
         nit=moved,
-        nfev=values,
-        njev=gradients,
+        nfev=values + proposal.gradients,
+        njev=gradients + proposal.gradients,
         ncg=proposal.krylov.iterations,
         nhev=proposal.krylov.products,
-        half_cost=work + PRODUCT_HALF_COST * proposal.krylov.products,
+        half_cost=work + 2 * proposal.gradients + PRODUCT_HALF_COST * proposal.krylov.products,
         found=moved & proposal.found,
         used=moved & proposal.found & (proposal.path.kind != Direction.NEWTON),
     )

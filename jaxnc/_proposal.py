@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc import _stopping, _tree
+from jaxnc._derivatives import difference_step
 from jaxnc._iterate import Iterate, Limits, Plan
 from jaxnc._krylov import passes
 from jaxnc._krylov.lanczos import Operator
@@ -24,6 +25,7 @@ _SMALLEST_PERTURBATION = 4.0**-5
 
 class Proposal(NamedTuple):
     krylov: passes.Outcome
+    gradients: Array  # spent beside the products
     s: Ray
     s_size: Array  # relative to x
     related: Array  # s passed its test, and is not the fallback −g
@@ -40,7 +42,8 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     method, eps, g = plan.method, plan.objective.eps, it.point.grad
     probing = (it.phase == Phase.PROBE) & method.check_curvature
     # Keep one product's worth for the search, or the work of CG would be lost.
-    allowance = funds // PRODUCT_HALF_COST - jnp.where(probing, 0, jnp.int32(1))
+    reserve = (~probing | _masks_probe(plan)).astype(funds.dtype)
+    allowance = funds // PRODUCT_HALF_COST - reserve
     krylov = _run_krylov(plan, inputs, limits, it, allowance, probing)
     preconditioned = plan.learned is not None or plan.objective.preconditioner is not None
     s, related = directions.newton_ray(method, krylov, g, it.grad_norm, eps, preconditioned)
@@ -67,7 +70,10 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     silent = ~found & (singular | (limits.gtol is None))
     perturbing = probing & ~krylov.cut_short & (silent | (found & _stopping.is_weary(it.watch)))
     path = path._replace(kind=jnp.where(perturbing, Direction.PERTURBATION, path.kind))
-    return Proposal(krylov, s, s_size, related, spoilt, d, found, probing, singular, path)
+    gradients = (probing & _masks_probe(plan) & (allowance > 0)).astype(funds.dtype)
+    return Proposal(
+        krylov, gradients, s, s_size, related, spoilt, d, found, probing, singular, path
+    )
 
 
 def search_terms(
@@ -133,7 +139,7 @@ def _run_krylov(
     def solve() -> passes.Outcome:
         task = passes.Task(b, preconditioned, limit, allowance, tolerance, probing)
         if method.check_curvature:
-            task = _tree.when(probing, functools.partial(_as_probe, it), task)
+            task = _tree.when(probing, functools.partial(_as_probe, plan, inputs, it), task)
         negative_pivots = method.s_rule == "all-pivots"
         hessian = objective.hessian(inputs, x)
         operator = Operator(hessian, precondition, objective.eps, negative_pivots)
@@ -176,7 +182,17 @@ def _limit_and_tolerance(
     return limit, jnp.where(stepping, tolerance, eps**0.5)
 
 
-def _as_probe(it: Iterate, task: passes.Task) -> passes.Task:
+def _masks_probe(plan: Plan) -> bool:
+    """A difference of gradients sees through `stop_gradient`, which would make H unsymmetric."""
+    return plan.objective.hvp_name == "finite-difference"
+
+
+def _as_probe(plan: Plan, inputs: Inputs, it: Iterate, task: passes.Task) -> passes.Task:
     b = _tree.random_normal(it.key, it.counts.nhev, task.b)
+    if _masks_probe(plan):
+        x = it.point.x
+        nearby = _tree.axpy(difference_step(x, b, plan.objective.eps), b, x)
+        free = _tree.without_frozen(plan.objective.value_and_grad(inputs, nearby)[2], b)
+        b = _tree.select(_tree.largest(free) > 0, free, b)
     tolerance = _PROBE_MISS_PROBABILITY / _tree.norm(b)
     return task._replace(b=b, preconditioned=task.preconditioned and b, tolerance=tolerance)

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
 
 Vector = list[Array]
 LinearMap = Callable[[Vector], Vector]
@@ -28,12 +27,7 @@ size = optax.tree.size
 
 def sharded_zeros(x: Vector) -> Vector:
     """Zeros for a program to return. Plain ones would be whole on every device of a mesh."""
-
-    def zeros(leaf: Array) -> Array:
-        mesh, plain = jax.typeof(leaf).sharding.mesh, jnp.zeros_like(leaf)
-        return shard_alike(leaf, plain)[1] if mesh.size > 1 and mesh.auto_axes else plain
-
-    return [zeros(leaf) for leaf in x]
+    return [0 * jnp.isnan(leaf).astype(leaf.dtype) for leaf in x]
 
 
 def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:
@@ -75,6 +69,14 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     """
     once = lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, carry))
     return once[1]
+
+
+def without_frozen(grad: Vector, x: Vector) -> Vector:
+    """x, less the entries where `grad`, the gradient at a random point, is exactly zero.
+
+    Those parameters are unused or behind `stop_gradient`, and the user expects them to stay.
+    """
+    return [jnp.where(g == 0, 0, u) for g, u in zip(grad, x, strict=True)]
 
 
 def contract(a: Array, b: Array, axes: int = 1) -> Array:

@@ -277,12 +277,15 @@ def test_a_flat_point_says_so():
 
 
 @pytest.mark.parametrize("start", [0.0, 0.5], ids=["saddle", "ordinary"])
-def test_frozen_and_unused_parameters_never_move(start):
+@pytest.mark.parametrize("hvp", ["auto", "forward"])
+def test_frozen_and_unused_parameters_never_move(start, hvp):
     def fun(x):
         free, frozen = x[:20], jax.lax.stop_gradient(x[20])
-        return jnp.sum(jnp.linspace(1, 2, 20) * (free**2 - 1) ** 2) + (frozen - 5) ** 2
+        return (
+            jnp.sum(jnp.linspace(1, 2, 20) * (free**2 - 1) ** 2) * (1 + frozen) + (frozen - 5) ** 2
+        )
 
-    result = jaxnc.minimize(fun, np.full(22, start))
+    result = jaxnc.minimize(fun, np.full(22, start), hvp=hvp)
     assert result.success
     np.testing.assert_allclose(np.abs(result.x[:20]), 1, atol=1e-6)
     np.testing.assert_array_equal(result.x[20:], start)

@@ -110,6 +110,15 @@ def test_auto_takes_the_first_mode_that_gives_the_true_product(fun, mode):
     np.testing.assert_allclose(found, difference(fun), rtol=1e-5)
 
 
+def test_a_frozen_leaf_keeps_the_exact_product():
+    def fun(p):
+        return jnp.sum((p["free"] * lax.stop_gradient(p["frozen"]) - 1) ** 2)
+
+    result = jaxnc.minimize(fun, {"free": jnp.zeros(2), "frozen": jnp.full(2, 4.0)})
+    assert result.success and result.hvp == "forward"
+    np.testing.assert_allclose(jax.tree.leaves(result.x), [[0.25] * 2, [4] * 2])
+
+
 def test_a_stop_gradient_that_the_gradient_does_not_read_changes_nothing():
     def fun(x, data):
         return jnp.sum((x - lax.stop_gradient(data)) ** 4), lax.stop_gradient(x)

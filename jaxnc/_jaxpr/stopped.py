@@ -19,14 +19,15 @@ class _Dependence(enum.IntEnum):
     HIDDEN = 2
 
 
-def hides_dependence(jaxpr: Any, variables: int, outputs: int) -> bool:
-    """Whether the last `outputs` depend on the last `variables` through a `stop_gradient`."""
+def hides_dependence(jaxpr: Any, variables: int) -> bool:
+    """Whether a gradient depends on its `variables`, the last inputs, through a `stop_gradient`."""
     if not uses(jaxpr, "stop_gradient"):
         return False
     inputs = [_Dependence.NONE] * (len(jaxpr.invars) - variables)
-    return (
-        _Dependence.HIDDEN in _follow(jaxpr, inputs + [_Dependence.VISIBLE] * variables)[-outputs:]
-    )
+    found = _follow(jaxpr, inputs + [_Dependence.VISIBLE] * variables)[-variables:]
+    # A leaf whose own gradient is constant is frozen on purpose, and so no variable.
+    free = [min(dependence, _Dependence.VISIBLE) for dependence in found]
+    return _Dependence.HIDDEN in _follow(jaxpr, inputs + free)[-variables:]
 
 
 def _follow(jaxpr: Any, inputs: Sequence[_Dependence]) -> list[_Dependence]:

@@ -77,7 +77,7 @@ class _Carry(NamedTuple):
     rejected: Array
     saw_minus_infinity: Array
     best: _Best
-    vector: Vector  # the path's, less the entries that `_without_frozen` has cleared
+    vector: Vector  # the path's, less its frozen entries
     vetting: Array  # the next trial serves only to find those entries
 
 
@@ -134,7 +134,7 @@ def search(
         vector, vetting, rejected = carry.vector, carry.vetting, carry.rejected | ~acceptable
         if method.check_curvature and grad is not None:
             applies = vetting & (perturbing | (slope != 0))
-            vector = _tree.when(applies, functools.partial(_without_frozen, grad), vector)
+            vector = _tree.when(applies, functools.partial(_tree.without_frozen, grad), vector)
             following = jnp.where(vetting, alpha, following)
             acceptable, rejected = acceptable & ~vetting, rejected & ~vetting
         candidate = _Best(alpha, change, slope, fun, aux, grad or best.grad)
@@ -197,14 +197,6 @@ def longest_step(method: Method, path: Path, distance: Array) -> Array:
         lambda alpha: too_far(alpha) & (alpha > 0), lambda alpha: alpha / 2, jnp.ones_like(distance)
     )
     return jnp.where(path.kind == Direction.CURVE, curved, straight)
-
-
-def _without_frozen(grad: Vector, vector: Vector) -> Vector:
-    """Clear the entries whose gradient is exactly zero even at a random point.
-
-    They are unused or behind `stop_gradient`, and the user expects them to stay as they are.
-    """
-    return [jnp.where(g == 0, 0, v) for g, v in zip(grad, vector, strict=True)]
 
 
 def _trial_cap(beta: float, eps: float) -> int:
