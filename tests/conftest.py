@@ -1,3 +1,25 @@
+import os
+
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick-compile", action="store_true", help="compile without optimising")
+
+
+def pytest_configure(config):
+    if config.getoption("--quick-compile"):
+        flags = "--xla_backend_optimization_level=0"
+        if jax.__version_info__ < (0, 11):  # later versions have only the slower emitters
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = f"{flags} {os.environ.get('XLA_FLAGS', '')}"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+    yield
+    jax.clear_caches()
