@@ -16,7 +16,7 @@ from jaxnc._state import State
 Callback = Callable[[Record], object]
 
 
-def report(state: State, before: Array, callback: Callback) -> State:
+def report(state: State, before: Array | int, callback: Callback) -> State:
     """Call the callback if the run has passed step `before`, and stop the run if it asks."""
     iterate = state._iterate
     record = iterate.record._replace(x=state.x, aux=state._labels.aux.fill(iterate.point.aux))
@@ -30,11 +30,11 @@ def report(state: State, before: Array, callback: Callback) -> State:
 
 def _wants_stop(callback: Callback, record: Record) -> bool:
     try:
-        answer = callback(record)
+        answer: Any = callback(record)
     except StopIteration:
         return True
     # Only a boolean counts: a callback may end in a call that returns something else.
-    is_boolean = getattr(answer, "dtype", None) == bool and np.ndim(answer) == 0  # noqa: E721
+    is_boolean = getattr(answer, "dtype", None) == bool and np.ndim(answer) == 0
     return answer is True or (is_boolean and bool(answer))
 
 

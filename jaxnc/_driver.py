@@ -1,7 +1,7 @@
 """Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
 
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,8 +36,8 @@ class Job(NamedTuple):
         self, iterate: Iterate, nit: Array | int = NEVER, half_cost: Array | int = NEVER
     ) -> Iterate:
         """Run until done, or until either total is reached."""
-        pause = Pause(*(np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)))
-        return _iteration.advance(self.plan, iterate, self.inputs, self.limits, pause)
+        totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
+        return _iteration.advance(self.plan, iterate, self.inputs, self.limits, Pause(*totals))
 
 
 def evaluate(job: Job, state: State) -> State:
@@ -45,7 +45,9 @@ def evaluate(job: Job, state: State) -> State:
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:
-    before = state._iterate.counts.nit
+    nit = state._iterate.counts.nit
+    # A pause that lay on the state's devices would compile the loop again.
+    before = nit if is_traced(nit) else int(nit)
     state = state._with(job.advance(state._iterate, nit=before + 1))
     return state if callback is None else report(state, before, callback)
 

@@ -142,7 +142,9 @@ class Solver:
         """The stamp that this solver gives to a state, and expects of one."""
         asked = self._preconditioner
         # What "auto" chose at the start stands.
-        chosen = labels.learned if asked == "auto" else asked if isinstance(asked, Learned) else None
+        chosen = (
+            labels.learned if asked == "auto" else asked if isinstance(asked, Learned) else None
+        )
         return _stamp.stamp_of(self._method, self._name_of(chosen), chosen, labels.layout)
 
     def _accepted(self, state: State) -> State:

@@ -91,7 +91,9 @@ def _absolute(path: str | os.PathLike[str]) -> str:
 def _latest(path: str | os.PathLike[str]) -> Any:
     """The directory of the last finished save, or None."""
     step = _orbax().step
-    found = step.latest_step_metadata(_absolute(path), step.standard_name_format(step_prefix=_PREFIX))
+    found = step.latest_step_metadata(
+        _absolute(path), step.standard_name_format(step_prefix=_PREFIX)
+    )
     return found and found.path / "default"
 
 
