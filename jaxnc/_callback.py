@@ -34,7 +34,7 @@ def _wants_stop(callback: Callback, record: Record) -> bool:
     except StopIteration:
         return True
     # Only a boolean counts: a callback may end in a call that returns something else.
-    is_boolean = getattr(answer, "dtype", None) == bool and np.ndim(answer) == 0
+    is_boolean = getattr(answer, "dtype", None) == np.bool_ and np.ndim(answer) == 0
     return answer is True or (is_boolean and bool(answer))
 
 

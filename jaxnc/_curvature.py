@@ -14,7 +14,7 @@ from jaxnc import _checks, _tree
 from jaxnc._krylov import lanczos, tridiagonal
 from jaxnc._krylov.lanczos import Operator, Request, Run
 from jaxnc._objective import HVP_MODES, Inputs, Objective, Staged, stage_objective
-from jaxnc._parameters import Layout, PyTree, is_traced
+from jaxnc._parameters import Layout, PyTree, refuse_derivatives
 from jaxnc._solver import _count, _key_data, _scalar
 from jaxnc._tree import LinearMap, Vector
 
@@ -124,19 +124,6 @@ def inverse_hvp(
 def compiled(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """`function` under a jit of its own, so that leaving this cache frees the compiled code."""
     return jax.jit(functools.partial(function, *static))
-
-
-def refuse_derivatives(tree: PyTree, message: str) -> PyTree:
-    """The same arrays, but a derivative through them raises a TypeError."""
-    if not is_traced(tree):
-        return tree
-
-    def refuse(*_: Any) -> Any:
-        raise TypeError(message)
-
-    identity = jax.custom_jvp(lambda tree: tree)
-    identity.defjvp(refuse)
-    return identity(tree)
 
 
 def _stage(

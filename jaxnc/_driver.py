@@ -12,7 +12,7 @@ from jaxnc import _iteration, _progress
 from jaxnc._callback import Callback, report
 from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._objective import Inputs
-from jaxnc._parameters import is_traced
+from jaxnc._parameters import is_traced, refuse_derivatives
 from jaxnc._progress import Bar, Glance
 from jaxnc._records import Ending, Record
 from jaxnc._result import result_of
@@ -23,6 +23,10 @@ _STRETCH_SECONDS = 0.25
 _FIRST_STRETCH_HALF_COST = 64
 _FIRST_STRETCH_FLOPS = 1e9
 _GREATEST_STRETCH_GROWTH = 8
+_NO_DERIVATIVES = (
+    "The solver's steps have no derivatives. Call jaxnc.minimize, whose solution has them, "
+    "or apply jax.lax.stop_gradient to x and args."
+)
 
 
 class Job(NamedTuple):
@@ -37,7 +41,9 @@ class Job(NamedTuple):
     ) -> Iterate:
         """Run until done, or until either total is reached."""
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
-        return _iteration.advance(self.plan, iterate, self.inputs, self.limits, Pause(*totals))
+        inputs, x = refuse_derivatives((self.inputs, iterate.point.x), _NO_DERIVATIVES)
+        iterate = iterate._replace(point=iterate.point._replace(x=x))
+        return _iteration.advance(self.plan, iterate, inputs, self.limits, Pause(*totals))
 
 
 def evaluate(job: Job, state: State) -> State:

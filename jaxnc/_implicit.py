@@ -18,12 +18,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from jaxnc import _tree
-from jaxnc._curvature import compiled, refuse_derivatives, solve_hessian
+from jaxnc._curvature import compiled, solve_hessian
 from jaxnc._derivatives import difference_step, gradient_of, working_mode
 from jaxnc._driver import Job
 from jaxnc._jaxpr.walk import uses
 from jaxnc._objective import Inputs, Objective
-from jaxnc._parameters import PyTree, is_traced
+from jaxnc._parameters import PyTree, is_traced, refuse_derivatives
 from jaxnc._records import Ending
 from jaxnc._result import Result, result_of
 from jaxnc._state import State

@@ -95,7 +95,7 @@ def blank(
         min_curvature=nan,
         curvature_bound=jnp.full((), -jnp.inf, dtype),
         record=record,
-        history=history and jax.tree.map(lambda entry: jnp.full(history, entry), record),
+        history=jax.tree.map(lambda entry: jnp.full(history, entry), record) if history else None,
     )
 
 

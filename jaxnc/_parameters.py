@@ -26,6 +26,19 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def refuse_derivatives(tree: PyTree, message: str) -> PyTree:
+    """The same arrays, but a derivative through them raises a TypeError."""
+    if not is_traced(tree):
+        return tree
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(message)
+
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
+
+
 class Static:
     """A value that is no array, fit for a pytree's structure even if it cannot be hashed."""
 

@@ -50,7 +50,7 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     spoilt = jnp.bool_(False)
     if plan.learned is not None:
         stepping = ~probing & (it.phase != Phase.EVALUATE)
-        spoilt = stepping & ~related & (krylov.iterations == 0) & (it.learned.count > 0)
+        spoilt = stepping & ~related & (krylov.iterations == 0) & (it.learned.pairs > 0)
     d = directions.unit_ray(krylov.d, krylov.d_curvature, g)
     found = (krylov.d_curvature < 0) & (probing | method.negative_curvature)
     s_size = _stopping.relative_size(s.vector, it.point.x, it.watch)
@@ -90,7 +90,7 @@ def search_terms(
         within_radius = search.longest_step(method, path, it.memory.radius)
         has_natural_length = proposal.related | (path.kind == Direction.CURVE)
         if plan.learned is not None:
-            has_natural_length &= used_cg | (it.learned.count > 0)
+            has_natural_length &= used_cg | (it.learned.pairs > 0)
         first = jnp.where(has_natural_length, jnp.minimum(1, within_radius), within_radius)
     first = jnp.where(path.kind == Direction.NEGATIVE_CURVATURE, it.memory.sigma, first)
 
@@ -142,7 +142,8 @@ def _run_krylov(
             task = _tree.when(probing, functools.partial(_as_probe, plan, inputs, it), task)
         negative_pivots = method.s_rule == "all-pivots"
         hessian = objective.hessian(inputs, x)
-        operator = Operator(hessian, precondition, objective.eps, negative_pivots)
+        careful = method.safeguards == "paper"  # the paper's counts move with the last bit
+        operator = Operator(hessian, precondition, objective.eps, negative_pivots, careful)
         ritz = method.d_rule == "ritz"
         capacity = max(method.probe_iterations[1], CG_CAP if ritz else 0)
         return passes.solve(operator, task, capacity, ritz, method.check_curvature)

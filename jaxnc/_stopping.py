@@ -185,7 +185,7 @@ def judge(
         (long_run, Ending.STILL_FALLING),
         otherwise=Ending.RUNNING,
     )
-    # A run that would give up with a small gradient may be at a saddle, or have begun at a solution.
+    # A run that fails with a small gradient may be at a saddle, or have begun at a solution.
     doubtful = (failure != Ending.RUNNING) & (turn.grad_norm <= tolerance) & method.check_curvature
     phase = first_of(
         (solved | doubtful, Phase.PROBE),

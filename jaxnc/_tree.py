@@ -40,6 +40,16 @@ def dot(x: Vector, y: Vector) -> Array:
     return functools.reduce(operator.add, (jnp.sum(u * v) for u, v in zip(x, y, strict=True)))
 
 
+def careful_dot(x: Vector, y: Vector) -> Array:
+    """`dot`, with a result that hardly depends on the order in which the device sums."""
+    products = [u * v for u, v in zip(x, y, strict=True)]
+    # Rounded to the spacing of this bound, the products sum without error in any order.
+    bound = 2 * sum(jnp.sum(jnp.abs(p)) for p in products)
+    coarse = [(bound + p) - bound for p in products]
+    rest = sum(jnp.sum(p - c) for p, c in zip(products, coarse, strict=True))
+    return sum(map(jnp.sum, coarse), start=jnp.zeros_like(bound)) + rest
+
+
 def norm(x: Vector) -> Array:
     return jnp.sqrt(dot(x, x))
 
@@ -67,8 +77,8 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     Unlike `lax.cond`, a loop of at most one trip copies nothing when it is skipped, and under
     `vmap` it is still skipped when no member needs it.
     """
-    once = lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, carry))
-    return once[1]
+    no = jnp.bool_(False)
+    return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, carry))[1]
 
 
 def without_frozen(grad: Vector, x: Vector) -> Vector:

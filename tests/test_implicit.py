@@ -222,3 +222,13 @@ def test_a_rule_that_closes_over_a_tracer_is_refused():
 
     with pytest.raises(TypeError, match="Pass that value to the rule as an argument"):
         jax.eval_shape(slope, 2.0, 1.0)
+
+
+def test_the_solvers_steps_refuse_a_derivative_that_would_be_wrong():
+    solver = jaxnc.Solver(lambda x, c: jnp.exp(x) - c * x)
+
+    def solution(c):
+        return solver.run(solver.init(np.log(2.0), (c,)), (c,)).x
+
+    with pytest.raises(TypeError, match="no derivatives"):
+        jax.jvp(solution, (2.0,), (1.0,))

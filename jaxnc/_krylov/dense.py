@@ -17,7 +17,7 @@ _GROSS_RATIO = 0.01
 
 
 class _Matrix(NamedTuple):
-    count: Array
+    pairs: Array  # taken in so far
     matrix: Array
 
 
@@ -49,7 +49,7 @@ class Dense:
         return _Matrix(jnp.int32(0), jnp.eye(n, dtype=dtype))
 
     def _forget(self, state: _Matrix) -> _Matrix:
-        return _Matrix(0 * state.count, jnp.eye(len(state.matrix), dtype=state.matrix.dtype))
+        return _Matrix(0 * state.pairs, jnp.eye(len(state.matrix), dtype=state.matrix.dtype))
 
     def _apply(self, state: _Matrix, v: Vector) -> Vector:
         parts = lax.split(contract(state.matrix, _tree.ravel(v)), [leaf.size for leaf in v])
@@ -62,7 +62,7 @@ class Dense:
         ymy = _tree.dot([y], [my])
         ratio = pair.expected / curvature
         growth = jnp.maximum(ratio, jnp.minimum(_LEAST_GROWTH, jnp.sqrt(ratio / _GROSS_RATIO)))
-        growth = jnp.where(state.count == 0, 1 / ymy, jnp.where(jnp.isfinite(growth), growth, 1))
+        growth = jnp.where(state.pairs == 0, 1 / ymy, jnp.where(jnp.isfinite(growth), growth, 1))
         # With M scaled by `growth`, the BFGS update is M + wv' + vw'.
         v = (1 + growth * ymy) / 2 * w - growth * my
-        return _Matrix(state.count + 1, growth * state.matrix + (jnp.outer(w, v) + jnp.outer(v, w)))
+        return _Matrix(state.pairs + 1, growth * state.matrix + (jnp.outer(w, v) + jnp.outer(v, w)))

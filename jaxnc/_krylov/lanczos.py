@@ -51,6 +51,7 @@ class Operator:
     precondition: LinearMap | None
     eps: float
     negative_pivots: bool = False  # sum their terms too, with the sign reversed
+    careful: bool = False  # normalise each Lanczos vector to the last bit
 
 
 def start(b: Vector, preconditioned: Vector | None, rows: Array) -> Run:
@@ -99,7 +100,8 @@ def _iterate(operator: Operator, run: Run, request: Request) -> Run:
     diagonal = _tree.dot(z, w)
     w = _tree.axpy(-diagonal, run.q, w)
     preconditioned = operator.precondition(w) if operator.precondition else None
-    coupling = jnp.sqrt(_tree.dot(w, preconditioned or w))
+    dot = _tree.careful_dot if operator.careful else _tree.dot
+    coupling = jnp.sqrt(dot(w, preconditioned or w))
 
     row_size = jnp.abs(diagonal) + coupling + run.coupling
     shift = jnp.where(run.length == 0, request.relative_shift * row_size, run.shift)

@@ -15,7 +15,7 @@ from jaxnc._tree import Vector, contract
 
 
 class _Ring(NamedTuple):
-    count: Array
+    pairs: Array  # taken in so far
     vectors: Vector  # each leaf has a leading axis: each pair's w and y in turn, with w'y = 1
     inverse: Array  # of R, which holds w_i'y_j where pair i is no newer than pair j
     gram: Array  # y_i'y_j
@@ -55,7 +55,7 @@ class LimitedMemory:
     def _learn(self, ring: _Ring, pair: Pair, curvature: Array) -> _Ring:
         """Take in a pair whose w'y is the positive `curvature`."""
         w, y = (_tree.scale(lax.rsqrt(curvature), v) for v in (pair.w, pair.y))
-        slot = ring.count.astype("uint32") % self.memory
+        slot = ring.pairs.astype("uint32") % self.memory
         vectors = [
             lax.dynamic_update_slice_in_dim(leaf, jnp.stack(new), 2 * slot, 0)
             for leaf, *new in zip(ring.vectors, w, y, strict=True)
@@ -67,7 +67,7 @@ class LimitedMemory:
         column = jnp.where(rows == slot, 1, -contract(inverse, along_w)[:, None])
         gram = jnp.where(rows == slot, along_y[None, :], ring.gram)
         return _Ring(
-            count=ring.count + 1,
+            pairs=ring.pairs + 1,
             vectors=vectors,
             inverse=jnp.where(columns == slot, column, inverse),
             gram=jnp.where(columns == slot, along_y[:, None], gram),

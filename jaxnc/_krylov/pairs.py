@@ -8,7 +8,7 @@ from jaxnc._tree import Vector
 
 
 class Pair(NamedTuple):
-    """A direction w with y ≈ Hw: a step and its change in g, or a direction of CG and its product."""
+    """A direction w with y ≈ Hw: a step and its change in g, or one of CG's products."""
 
     w: Vector
     y: Vector

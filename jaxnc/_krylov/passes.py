@@ -6,7 +6,6 @@ so that the product is compiled once.
 """
 
 import dataclasses
-
 from typing import NamedTuple
 
 import jax.numpy as jnp

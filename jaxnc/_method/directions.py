@@ -83,6 +83,6 @@ def choose(
         curvature = jnp.where(weight * grad_norm == 0, d.curvature, 0)
         along_d = along_d._replace(ray=unit_ray(_tree.axpy(-weight, g, d.vector), curvature, g))
         answer = answer.take_d
-    if jnp.shape(answer) != () or jnp.result_type(answer) != bool:
+    if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
         raise TypeError("Method.choice must return one boolean, or a jaxnc.rules.Choice.")
     return lax.cond(must_take_d | (found & answer), lambda: along_d, lambda: along_s)  # (2.1)

@@ -33,8 +33,9 @@ class Method:
             searches along it, and `choice` is not asked.
         search: The `"paper"` searches backtrack on values alone. The `"tuned"` ones use slopes to
             interpolate, lengthen a short step, and recover from a failed search.
-        safeguards: The `"paper"` ones are Condition 1 with its constants. The `"tuned"` ones test
-            the angle of s, floor CG's tolerance, and give CG a budget that follows the model.
+        safeguards: The `"paper"` ones are Condition 1 with its constants, and Lanczos vectors that
+            are normalised with care. The `"tuned"` ones test the angle of s, floor CG's tolerance,
+            and give CG a budget and an accuracy that grow while the model holds.
         gtol: What `gtol=None` means; None is the scale-aware rule.
         check_curvature: What `check_curvature=None` means.
         preconditioner: What `preconditioner="auto"` means: `"auto"` or None.

@@ -207,7 +207,8 @@ def _trial_cap(beta: float, eps: float) -> int:
 def _weights(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
     if method.curve is None:
         return alpha, alpha
-    return _tree.select(path.kind == Direction.CURVE, tuple(method.curve(alpha)), (alpha, alpha))
+    along, across = method.curve(alpha)
+    return _tree.select(path.kind == Direction.CURVE, (along, across), (alpha, alpha))
 
 
 def _model(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
