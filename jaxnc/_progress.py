@@ -51,6 +51,8 @@ class Bar:
             f"loss={float(seen.fun):.6g}, |g|={float(seen.grad_norm):.2e}, "
             f"negative curvature={int(seen.used)}"
         )
+        if not int(seen.half_cost):  # nothing is evaluated yet
+            text = "starting"
         if self._bar is None:
             # The number of steps to come is not known, so the bar has no total.
             self._bar = self._tqdm(

@@ -64,7 +64,7 @@ def restore(path: str | os.PathLike[str], like: State) -> State:
             f"No state was saved in {os.fspath(path)!r}. Test with jaxnc.checkpoint.exists(path)."
         )
     with _orbax().StandardCheckpointer() as checkpointer:
-        stored = _by_name(checkpointer.metadata(directory).item_metadata.tree)
+        stored = _by_name(checkpointer.handler.metadata(directory).tree)
         stamp = _read_stamp(directory, stored)
         _stamp.check_format(stamp.format)
         if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
