@@ -49,9 +49,12 @@ def test_limited_memory_is_bfgs_on_the_latest_pairs(count):
     np.testing.assert_allclose(taught(LimitedMemory(3), lessons), matrix, atol=1e-12)
 
 
-@pytest.mark.parametrize(("expected", "growth"), [(np.nan, 1), (3.0, 3), (0.1, 0.9), (1e-4, 0.1)])
-def test_dense_is_self_scaled_bfgs(expected, growth):
-    (w, y), *rest = lessons = pairs(4)
+@pytest.mark.parametrize(
+    ("expected", "growth", "count"),
+    [(np.nan, 1, 4), (3.0, 3, 4), (0.1, 0.9, 4), (1e-4, 0.1, 4), (1.02, 1.02, 70)],
+)
+def test_dense_is_self_scaled_bfgs(expected, growth, count):
+    (w, y), *rest = lessons = pairs(count)
     matrix = bfgs(np.eye(N) * (w @ y) / (y @ y), w, y)
     for w, y in rest:
         matrix = bfgs(growth * matrix, w, y)
