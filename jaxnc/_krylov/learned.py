@@ -17,6 +17,7 @@ Learned = LimitedMemory | Dense
 _AUTOMATIC_DENSE_BYTES = 2**27
 # Below this many operations per parameter in one value, a product costs less than applying M.
 _CHEAP_FLOPS_PER_PARAMETER = 100
+_LIMITED_MEMORY_FIXED_FLOPS = 200_000  # what its small operations take, whatever the size
 _DENSE_ENTRIES_PER_FLOP = 2
 # With no objective to look at, as in Optax's `init`, it is taken to be a modest learning loss.
 _ASSUMED_FLOPS = 2_000_000
@@ -30,7 +31,11 @@ def automatic(x: Vector, flops: float | None) -> Learned | None:
     affordable = n**2 <= _DENSE_ENTRIES_PER_FLOP * (_ASSUMED_FLOPS if flops is None else flops)
     fits = n**2 * x[0].dtype.itemsize <= _AUTOMATIC_DENSE_BYTES
     on_one_device = all(jax.typeof(leaf).sharding.mesh.size <= 1 for leaf in x)
-    return Dense() if affordable and fits and on_one_device else LimitedMemory()
+    if affordable and fits and on_one_device:
+        return Dense()
+    if flops is not None and flops < _CHEAP_FLOPS_PER_PARAMETER * n + _LIMITED_MEMORY_FIXED_FLOPS:
+        return None
+    return LimitedMemory()
 
 
 def learn(learned: Learned, state: Any, from_cg: Pair, step: Pair, count: Array, eps: float) -> Any:

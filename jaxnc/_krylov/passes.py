@@ -124,18 +124,12 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
     from_pivot = ~task.probing & (not ritz)
     negative = _is_negative(first.spectrum, task, operator.eps)
     unfinished = (run.length < task.limit) & ~converged & ~lanczos.is_exhausted(run)
-    d_curvature, d = jnp.where(measured | from_pivot, run.pivot, 0), run.p
-    if may_probe:
-        # The probe's sum is (H + εI)⁻¹b, so it leans towards H's null space.
-        soft = carry.first_pass.s
-        soft = _tree.select(_tree.largest(soft) > 0, soft, task.b)
-        d = _tree.select(task.probing & ~(d_curvature < 0), soft, d)
     return Outcome(
         s=first.s,
         s_curvature=first.s_curvature,
         first_curvature=first.first_curvature,
-        d=d,
-        d_curvature=d_curvature,
+        d=run.p,
+        d_curvature=jnp.where(measured | from_pivot, run.pivot, 0),
         d_product=lanczos.last_product(run),
         iterations=first.length,
         products=jnp.where(measured, 2 * first.length + 1, first.length),
@@ -197,6 +191,9 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
         fresh = lanczos.start(b, preconditioned, run.rows)
         return fresh._replace(s=s, residual=jnp.zeros_like(fresh.residual))
 
+    # A probe's sum is (H + εI)⁻¹b, so it leans towards H's null space. If H gave no sum, b serves.
+    soft = _tree.select(_tree.largest(s) > 0, s, task.b)
+    run = run._replace(p=_tree.select(task.probing & ~goes_on, soft, run.p))
     request = Request(
         limit=jnp.where(goes_on, jnp.minimum(length + stride, most), jnp.maximum(length, 1)),
         tolerance=request.tolerance,

@@ -57,7 +57,7 @@ class Method:
     gtol: float | None = None
     check_curvature: bool = True
     preconditioner: Literal["auto"] | None = "auto"
-    probe_iterations: tuple[int, int] = (200, 2000)
+    probe_iterations: tuple[int, int] = (200, 1000)
 
     def __post_init__(self) -> None:
         _checks.number("beta", self.beta, 0, strict=True, below=1)
@@ -81,7 +81,7 @@ class Method:
             _checks.one_of("Method.preconditioner", self.preconditioner, ("auto",), "None")
         if not (isinstance(self.probe_iterations, tuple) and len(self.probe_iterations) == 2):
             raise TypeError(
-                "probe_iterations must be a pair (least, greatest), such as (200, 2000)."
+                "probe_iterations must be a pair (least, greatest), such as (200, 1000)."
             )
         least, greatest = self.probe_iterations
         _checks.integer("probe_iterations[0]", least, 1)

@@ -73,6 +73,7 @@ def test_a_pair_without_positive_curvature_is_ignored(preconditioner):
     ("n", "flops", "choice"),
     [
         (1000, 1e4, None),
+        (1000, 2e5, None),
         (1000, 5e6, Dense()),
         (20_000, 5e6, LimitedMemory()),
         (5000, 1e12, LimitedMemory()),  # worth its time, but over the memory limit
