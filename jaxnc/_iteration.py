@@ -145,6 +145,7 @@ def _summary(
         fun=new.point.fun,
         grad_norm=new.grad_norm,
         length=jnp.where(moved, search.step_length(plan.method, proposal.path, found.alpha), 0),
+        capped=found.capped,
         newton_size=jnp.where(from_cg, proposal.s_size, jnp.inf),
         newton_gain=jnp.where(from_cg, -s.slope / 2, jnp.inf),
         model_held=moved & proposal.related & (found.change <= s.slope / 4),

@@ -20,7 +20,9 @@ from jaxnc._stopping import Phase
 
 _PROBE_MISS_PROBABILITY = 1e-3
 _HALF_COST_PER_PROBE_ITERATION = 16
-_SMALLEST_PERTURBATION = 4.0**-5
+_CURVATURE_PER_GRADIENT = 100
+_STEEP_SHARE = 0.1
+_SMALLEST_PERTURBATION = 8.0**-6
 
 
 class Proposal(NamedTuple):
@@ -55,6 +57,10 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
     found = (krylov.d_curvature < 0) & (probing | method.negative_curvature)
     s_size = _stopping.relative_size(s.vector, it.point.x, it.watch)
     must_take_d = probing
+    if method.safeguards == "tuned" and method.d_rule == "pivot":
+        # s leaves out a direction with no curvature, and would zigzag down a straight valley.
+        straight = krylov.indefinite & (krylov.d_curvature == 0)
+        must_take_d |= related & straight & (d.slope < -_STEEP_SHARE * it.grad_norm)
     if limits.gtol is None:
         # A negligible s proves nothing if CG stopped at a flat direction along which f still falls.
         noise = _stopping.noise(it.point.fun, it.watch, False, eps)
@@ -136,8 +142,11 @@ def _run_krylov(
     b = _tree.scale(-1 / size, it.point.grad)
     preconditioned = precondition and precondition(b)
 
+    # Beside a minimum with a symmetry, the gradient that is left bends H by about |g| / |x|.
+    excused = _CURVATURE_PER_GRADIENT * it.grad_norm / jnp.maximum(it.watch.first_size, 1)
+
     def solve() -> passes.Outcome:
-        task = passes.Task(b, preconditioned, limit, allowance, tolerance, probing)
+        task = passes.Task(b, preconditioned, limit, allowance, tolerance, probing, excused)
         if method.check_curvature:
             task = _tree.when(probing, functools.partial(_as_probe, plan, inputs, it), task)
         negative_pivots = method.s_rule == "all-pivots"

@@ -68,6 +68,7 @@ class Turn(NamedTuple):
     fun: Array
     grad_norm: Array
     length: Array  # of the step
+    capped: Array  # by max_step_norm, so that a small gain says nothing
     newton_size: Array  # of s, relative to x; inf unless s is CG's and d did no better
     newton_gain: Array  # the decrease that s predicts, likewise
     model_held: Array  # f fell about as s predicted
@@ -132,7 +133,7 @@ def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     )
     # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
     cleared = turn.before - turn.fun > noise(turn.fun, watch, False, eps)
-    idle = jnp.where(cleared | (turn.grad_norm < watch.least_grad), 0, idle)
+    idle = jnp.where(cleared | turn.capped | (turn.grad_norm < watch.least_grad), 0, idle)
     return watch._replace(
         travelled=watch.travelled + turn.length,
         largest_grad=jnp.maximum(watch.largest_grad, turn.grad_norm),
@@ -205,11 +206,13 @@ def judge_probe(
     spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
     doubted = watch.doubt != Ending.RUNNING
     # Rounding x alone leaves a gradient of eps |H| |x|.
-    excused = jnp.maximum(eps**0.75 * probe.hessian_norm * probe.x_norm, 4 * eps)
+    excused = eps**0.75 * probe.hessian_norm * probe.x_norm
+    underflowed = (turn.fun == 0) & (turn.grad_norm > 0) & (turn.grad_norm <= 4 * eps)
     ending = first_of(
         (~probe.finite, Ending.PRODUCTS_NOT_FINITE),
         # One random direction in a null space may miss a descent. Where it is cheap, try more.
         (probe.flat_direction & (spent < _FLAT_DIRECTION_PRODUCTS), Ending.RUNNING),
+        (underflowed, Ending.AT_ROUNDING),
         (probe.curvature < -_PRODUCT_NOISE * probe.hessian_norm, Ending.CURVATURE_UNUSABLE),
         (doubted & (turn.grad_norm > excused), watch.doubt),
         (probe.hessian_norm == 0, Ending.FLAT),

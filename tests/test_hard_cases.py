@@ -289,3 +289,48 @@ def test_frozen_and_unused_parameters_never_move(start, hvp):
     assert result.success
     np.testing.assert_allclose(np.abs(result.x[:20]), 1, atol=1e-6)
     np.testing.assert_array_equal(result.x[20:], start)
+
+
+def saddle(x, d, scale, offset):
+    """Its minimum has the last entry at ±1, where that entry of d is −1."""
+    return offset + scale * jnp.sum(d * x**2 / 2 + jnp.maximum(-d, 0) * x**4 / 4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "stiffness", "scale", "offset", "options"),
+    [
+        (np.float64, 1e8, 1.0, 0.0, {}),
+        (np.float64, 1e12, 1.0, 0.0, {}),
+        (np.float64, 1e10, 1.0, 0.0, {"gtol": 1e-5}),
+        (np.float64, 4, 1e-170, 0.0, {}),
+        (np.float64, 4, 1e170, 0.0, {}),
+        (np.float64, 1e4, 1.0, 1e8, {"max_step_norm": 1e-4}),
+        (np.float32, 4, 1e-18, 0.0, {}),
+        (np.float32, 4, 1e-22, 0.0, {}),
+        (np.float32, 4, 1e20, 0.0, {}),
+        (np.float32, 1e4, 1.0, 1e3, {"max_step_norm": 1e-2}),
+    ],
+)
+def test_a_saddle_is_left_at_any_scale(dtype, stiffness, scale, offset, options):
+    args = (np.array([stiffness, 1, 2, 3, -1], dtype), scale, offset)
+    for seed in range(3):
+        key = jax.random.key(seed)
+        result = jaxnc.minimize(saddle, np.zeros(5, dtype), args, key=key, **options)
+        assert result.success, result
+        assert abs(result.x[-1]) == pytest.approx(1, abs=1e-2)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(1000.0, 1.0), (0.0, 1e-4)])
+def test_an_inflection_is_left_wherever_it_lies(origin, unit):
+    def fun(x, origin, unit):
+        return jnp.sum(((x - origin) / unit) ** 3 + ((x - origin) / unit) ** 4)
+
+    result = jaxnc.minimize(fun, np.full(5, origin), (origin, unit))
+    assert result.fun < -0.1
+
+
+def test_a_stall_on_a_tiny_loss_is_no_success():
+    def fun(x):
+        return jnp.where(x[0] > 0, 1e-18 * (x[0] + (x[1] - 5) ** 2), jnp.inf)
+
+    assert jaxnc.minimize(fun, [0.1, 0.0]).status == Status.STALLED

@@ -6,6 +6,7 @@ recurrence never divides by a pivot, and carries on.
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jax import Array, lax
 
 from jaxnc import _tree
 from jaxnc._tree import LinearMap, Scalar, Vector
+
+ROUNDING_MULTIPLE = 32  # an eigenvalue of T is uncertain by this many eps |T|
 
 
 class Run(NamedTuple):
@@ -41,6 +44,7 @@ class Request(NamedTuple):
     relative_shift: Array  # the shift, as a multiple of |Hq| for the first q
     replay: Array  # sum `weights` times the Lanczos vectors, in place of CG's terms
     weights: Array
+    greatest_shift: Scalar = math.inf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +88,11 @@ def last_product(run: Run) -> Vector:
     return _tree.axpy(run.pivot / run.coupling, run.tail, _tree.scale(run.coupling, run.q))
 
 
+def capped(relative: Scalar, cap: Scalar, size: Array, eps: float) -> Array:
+    """`relative` times the size of H, held under `cap` but not under the rounding error."""
+    return jnp.minimum(relative * size, jnp.maximum(cap, ROUNDING_MULTIPLE * eps * size))
+
+
 def advance(operator: Operator, run: Run, request: Request) -> Run:
     """Iterate up to the limit, the tolerance, or a pivot that is not positive."""
 
@@ -101,10 +110,12 @@ def _iterate(operator: Operator, run: Run, request: Request) -> Run:
     w = _tree.axpy(-diagonal, run.q, w)
     preconditioned = operator.precondition(w) if operator.precondition else None
     dot = _tree.careful_dot if operator.careful else _tree.dot
-    coupling = jnp.sqrt(dot(w, preconditioned or w))
+    unit = _unit(jnp.abs(diagonal) + run.coupling)
+    coupling = jnp.sqrt(dot(_tree.scale(unit, w), _tree.scale(unit, preconditioned or w))) / unit
 
     row_size = jnp.abs(diagonal) + coupling + run.coupling
-    shift = jnp.where(run.length == 0, request.relative_shift * row_size, run.shift)
+    shift = capped(request.relative_shift, request.greatest_shift, row_size, operator.eps)
+    shift = jnp.where(run.length == 0, shift, run.shift)
     multiplier = jnp.where(request.replay, 0, _ratio(run.coupling, run.pivot))
     pivot = diagonal + shift - multiplier * run.coupling
     broke_down = (jnp.abs(pivot) <= operator.eps * row_size) | (run.pivot == 0)
@@ -132,6 +143,13 @@ def _iterate(operator: Operator, run: Run, request: Request) -> Run:
         shift=shift,
         rows=lax.dynamic_update_index_in_dim(run.rows, row, run.length.astype("uint32"), 0),
     )
+
+
+def _unit(size: Array) -> Array:
+    """A power of two that keeps the square of `size` from underflow and overflow."""
+    large = 2.0 ** (jnp.finfo(size.dtype).maxexp // 4)
+    unit = jnp.where(size > large, large**-2, jnp.ones_like(size))
+    return jnp.where((size > 0) & (size < 1 / large), large**2, unit)
 
 
 def _ratio(numerator: Scalar, pivot: Array) -> Array:

@@ -26,6 +26,7 @@ class Task(NamedTuple):
     allowance: Array  # on all products
     tolerance: Array  # on the residual, relative to b
     probing: Array  # b is random: use no preconditioner, and bound the spectrum from below
+    excused: Array  # a probe may overlook negative curvature up to this size
 
 
 class Outcome(NamedTuple):
@@ -69,8 +70,8 @@ class _FirstPass(NamedTuple):
 
 
 def probe_threshold(eps: float) -> float:
-    """The ε of the probe, as a multiple of |H|: curvature above −ε counts as zero."""
-    return max(1.5e-8, 32 * eps)
+    """The probe's greatest ε, as a multiple of |H|. Curvature above −ε counts as zero."""
+    return max(1.5e-8, lanczos.ROUNDING_MULTIPLE * eps)
 
 
 def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: bool) -> Outcome:
@@ -91,6 +92,7 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
         relative_shift=task.probing.astype(dtype) * probe_threshold(operator.eps),
         replay=jnp.bool_(False),
         weights=jnp.zeros(len(rows), dtype),
+        greatest_shift=task.excused,
     )
     unknown = jnp.full((), jnp.nan, dtype)
     spectrum = tridiagonal.LeftEnd(unknown, unknown, unknown)
@@ -152,8 +154,8 @@ def _unless(plain: Array, operator: Operator) -> Operator:
 
 
 def _is_negative(spectrum: tridiagonal.LeftEnd, task: Task, eps: float) -> Array:
-    relative = jnp.where(task.probing, probe_threshold(eps), 4 * eps).astype(spectrum.norm.dtype)
-    return spectrum.value < -relative * spectrum.norm
+    in_probe = lanczos.capped(probe_threshold(eps), task.excused, spectrum.norm, eps)
+    return spectrum.value < -jnp.where(task.probing, in_probe, 4 * eps * spectrum.norm)
 
 
 def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Carry:
@@ -192,11 +194,11 @@ def _review(operator: Operator, task: Task, carry: _Carry, stage: Array) -> _Car
         return fresh._replace(s=s, residual=jnp.zeros_like(fresh.residual))
 
     # A probe's sum is (H + εI)⁻¹b, so it leans towards H's null space. If H gave no sum, b serves.
-    soft = _tree.select(_tree.largest(s) > 0, s, task.b)
+    size = _tree.largest(s)
+    soft = _tree.select((size > 0) & jnp.isfinite(size), _tree.scale(1 / size, s), task.b)
     run = run._replace(p=_tree.select(task.probing & ~goes_on, soft, run.p))
-    request = Request(
+    request = request._replace(
         limit=jnp.where(goes_on, jnp.minimum(length + stride, most), jnp.maximum(length, 1)),
-        tolerance=request.tolerance,
         past_pivots=request.past_pivots | goes_on | restarts,
         relative_shift=jnp.zeros_like(request.relative_shift),
         replay=sums,

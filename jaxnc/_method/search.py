@@ -22,7 +22,7 @@ _LEAST_SLOPE_CHANGE = 1e-3
 # more trial is cheap beside the step, and a unit step on a quartic keeps (2/3)³.
 _STEEP_AFTER_CG, _STEEP = 0.25, 0.9
 _LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
-_PERTURBATION_GROWTH = 4.0
+_PERTURBATION_GROWTH = 8.0
 _VETTING = 0.618  # no round number, so that the trial does not land on a stationary point
 
 
@@ -58,6 +58,7 @@ class Found(NamedTuple):
     slope: Array  # at the point
     trials: Array
     backtracked: Array
+    capped: Array  # the step is the longest that was allowed
     cut_short: Array  # the trials ran out
     saw_minus_infinity: Array
 
@@ -172,6 +173,7 @@ def search(
         slope=best.slope,
         trials=end.trials,
         backtracked=end.rejected & (best.alpha < first),
+        capped=~perturbing & (best.alpha >= terms.longest),
         cut_short=(jnp.abs(end.alpha) > 0) & (end.trials >= terms.trials),
         saw_minus_infinity=end.saw_minus_infinity,
     )

@@ -42,6 +42,7 @@ def solve(matrix, b, m=None, *, ritz=True, probing=False, limit=300, tolerance=1
         jnp.int32(10_000),
         jnp.asarray(tolerance, float),
         jnp.bool_(probing),
+        excused=jnp.asarray(jnp.inf),
     )
     return passes.solve(operator, task, capacity=300, ritz=ritz, may_probe=True)
 
