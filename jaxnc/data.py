@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnc._mesh import under_mesh_of
+
 __all__ = ["mean_loss"]
 
 
@@ -57,7 +59,9 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
         if rows <= chunk_size:
             return batch_loss(dataset)
         mean = functools.partial(_chunked_mean, batch_loss, rows=rows, chunk_size=int(chunk_size))
-        return _under_its_mesh(mean, dataset)
+        # JAX 0.12 needs a mesh to be set to differentiate on an explicit one.
+        under_mesh = under_mesh_of(dataset, mean)
+        return mean(dataset) if under_mesh is mean else jax.jit(under_mesh)(dataset)
 
     return fun
 
@@ -94,21 +98,6 @@ def _chunked_mean(
     if left_over:
         mean += chunk_loss(full_chunks * stride, left_over) * (left_over / block_rows)
     return mean.astype(value.dtype)
-
-
-def _under_its_mesh(mean: Callable[[Any], Array], dataset: Any) -> Array:
-    """Stand in for `jax.set_mesh`, which JAX 0.12 needs to differentiate on an explicit mesh."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(dataset))
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
-        return mean(dataset)
-
-    @jax.jit  # nothing runs eagerly under an abstract mesh
-    def mean_under_mesh(dataset: Any) -> Array:
-        with jax.sharding.use_abstract_mesh(mesh):
-            return mean(dataset)
-
-    return mean_under_mesh(dataset)
 
 
 def _count_rows(dataset: Any) -> int:

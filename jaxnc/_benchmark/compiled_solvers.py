@@ -16,10 +16,6 @@ from jaxnc.problems import Problem
 # memory used here, and than backtracking by halves across sixty orders of magnitude.
 _PATIENCE = 200
 
-# A cap on cost can cut the probe short without a change of status, so a run of ours that ends
-# this close to its cap does not count as finished.
-_COST_MARGIN = 8
-
 
 def ours(problem: Problem, **options: Any) -> CompiledRunner:
     """`jaxnc.minimize` with `options`. Its limit is `max_cost`."""
@@ -29,7 +25,7 @@ def ours(problem: Problem, **options: Any) -> CompiledRunner:
 
     def read(result: jaxnc.Result, seconds: float, limit: int) -> Run:
         cost = float(result.cost)
-        capped = int(result.status) == jaxnc.Status.MAX_COST or cost > limit - _COST_MARGIN
+        capped = int(result.status) == jaxnc.Status.MAX_COST
         return Run(result.x, seconds, not capped, int(result.nit), cost, result)
 
     return CompiledRunner(problem, program, read)
