@@ -201,6 +201,8 @@ def _leftmost(
         run = lanczos.advance(operator, cycle.run, _lanczos_to(cycle.limit, cycle.weights))
         products = cycle.products + run.length - cycle.run.length
         norm = jnp.maximum(cycle.norm, jnp.max(jnp.abs(run.rows)))
+        # A maximum over a large array may drop a NaN.
+        norm = jnp.where(jnp.isnan(run.pivot), jnp.nan, norm)
         # The first row of T holds the Rayleigh quotient and the true residual of the start.
         value, residual = run.rows[0]
         pair = Eigenpair(value, cycle.pair.vector, residual, residual <= target(value, norm))

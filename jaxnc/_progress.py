@@ -1,5 +1,6 @@
 """The live bar of `progress=True`."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,10 @@ class Bar:
     """A bar that opens at its first update, and again after each `close`."""
 
     def __init__(self) -> None:
-        self._tqdm = _optional.require("tqdm.auto", "progress").tqdm
+        with warnings.catch_warnings():
+            # A notebook without widgets gets the text bar, which needs no apology.
+            warnings.filterwarnings("ignore", "IProgress not found")
+            self._tqdm = _optional.require("tqdm.auto", "progress").tqdm
         self._bar: Any = None
 
     def show(self, seen: Glance) -> None:

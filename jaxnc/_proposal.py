@@ -63,7 +63,7 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
         must_take_d |= related & straight & (d.slope < -_STEEP_SHARE * it.grad_norm)
     if limits.gtol is None:
         # A negligible s proves nothing if CG stopped at a flat direction along which f still falls.
-        noise = _stopping.noise(it.point.fun, it.watch, False, eps)
+        noise = _stopping.noise(it.point.fun, it.watch, False, eps).astype(s.slope.dtype)
         negligible = related & ((s_size <= eps ** (1 / 3)) | (-s.slope / 2 <= noise))
         must_take_d |= (
             _stopping.is_verifying(it.phase) & krylov.indefinite & negligible & (d.slope < 0)

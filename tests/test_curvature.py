@@ -138,6 +138,19 @@ def test_float32_under_jit_and_vmap_with_a_bad_member():
     assert np.isnan(u[2:]).all()
 
 
+def test_a_hessian_of_nan_ends_the_eigensolver_at_once():
+    products = []
+
+    def hvp(x, v):
+        jax.debug.callback(lambda _: products.append(1), v)
+        return v * jnp.nan
+
+    pair = jaxnc.leftmost_eigenpair(jnp.sum, jnp.zeros(5), hvp=hvp, max_cost=50)
+    jax.effects_barrier()
+    assert not pair.converged
+    assert len(products) == 1
+
+
 def test_a_pytree_with_complex_and_integer_leaves():
     def fun(p):
         return jnp.sum(p["w"] ** 4) * p["n"] + (p["z"] ** 2).imag * p["w"][0] + abs(p["z"]) ** 2

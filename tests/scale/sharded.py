@@ -26,8 +26,8 @@ DATA = RANDOM.normal(size=(100, 3)), RANDOM.normal(size=100)
 def wells(x, radii):
     gaps = [(x[name] ** 2 - radii[name])[..., None] for name in x]
     # The waves make the loss costly enough for "auto" to learn a preconditioner.
-    waves = (jnp.cos(gap * np.linspace(0, 0.2, 32)) for gap in gaps)
-    return sum(jnp.sum(gap**2) - jnp.sum(wave - 1) for gap, wave in zip(gaps, waves, strict=True))
+    waves = (jnp.sum(jnp.cos(gap * np.linspace(0, 0.2, 1024)) - 1) / 32 for gap in gaps)
+    return sum(jnp.sum(gap**2) - wave for gap, wave in zip(gaps, waves, strict=True))
 
 
 def regression(w, batch):
