@@ -18,6 +18,9 @@ LinearMap = Callable[[Vector], Vector]
 Scalar = Array | float
 T = TypeVar("T")
 
+# On a CPU, XLA makes three kernels of a sum of this many products, and two of a matrix product.
+_THREE_KERNEL_SUMS = range(33, 4096)
+
 add = optax.tree.add
 sub = optax.tree.sub
 scale = optax.tree.scale
@@ -36,7 +39,19 @@ def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:
 
 
 def dot(x: Vector, y: Vector) -> Array:
-    # Unlike vdot, a sum of products keeps full precision on a GPU and flattens nothing.
+    return functools.reduce(operator.add, (_leaf_dot(u, v) for u, v in zip(x, y, strict=True)))
+
+
+def _leaf_dot(u: Array, v: Array) -> Array:
+    if u.ndim == 1 and u.size in _THREE_KERNEL_SUMS and jax.default_backend() == "cpu":
+        # A matrix of two equal rows keeps XLA from turning this product back into a sum.
+        return contract(lax.optimization_barrier(jnp.broadcast_to(u, (2, u.size))), v)[0]
+    return jnp.sum(u * v)
+
+
+def plain_dot(x: Vector, y: Vector) -> Array:
+    """`dot` as a sum of products, whatever the size. The paper's counts move with the rounding."""
+    # Unlike vdot, this keeps full precision on a GPU and flattens nothing.
     return functools.reduce(operator.add, (jnp.sum(u * v) for u, v in zip(x, y, strict=True)))
 
 
@@ -63,7 +78,8 @@ def wide_norm(x: Vector) -> Array:
     """The Euclidean norm of a vector whose squares might overflow or underflow."""
     limits = jnp.finfo(x[0].dtype)
     unit = jnp.clip(largest(x), limits.tiny, 1 / limits.tiny)
-    return unit * norm(scale(1 / unit, x))
+    scaled = scale(1 / unit, x)
+    return unit * jnp.sqrt(plain_dot(scaled, scaled))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -60,7 +60,7 @@ class Operator:
 
 def start(b: Vector, preconditioned: Vector | None, rows: Array) -> Run:
     """Begin to solve Hs = b. `preconditioned` is Mb; `rows` is storage for T."""
-    length = jnp.sqrt(_tree.dot(b, preconditioned or b))
+    length = jnp.sqrt(_tree.plain_dot(b, preconditioned or b))
     zeros, zero = _tree.zeros_like(b), jnp.zeros_like(length)
     return Run(
         length=jnp.int32(0),
@@ -106,7 +106,7 @@ def advance(operator: Operator, run: Run, request: Request) -> Run:
 def _iterate(operator: Operator, run: Run, request: Request) -> Run:
     z = run.z or run.q
     w = _tree.sub(operator.matvec(z), run.tail)
-    diagonal = _tree.dot(z, w)
+    diagonal = (_tree.plain_dot if operator.careful else _tree.dot)(z, w)
     w = _tree.axpy(-diagonal, run.q, w)
     preconditioned = operator.precondition(w) if operator.precondition else None
     dot = _tree.careful_dot if operator.careful else _tree.dot

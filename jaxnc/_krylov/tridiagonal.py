@@ -12,7 +12,7 @@ from jax import Array, lax
 
 # A CPU compiles a loop over a few scalars into one kernel. An accelerator pays for each trip of a
 # loop and not for its width, so it tries many shifts at once.
-_SHIFTS_ON_CPU = 1
+_SHIFTS_ON_CPU = 3
 _SHIFTS_ON_ACCELERATOR = 2047
 _INVERSE_ITERATIONS = 3
 

@@ -120,7 +120,7 @@ def test_the_probe_brackets_the_leftmost_eigenvalue(seed, n, kind, limit):
         assert leftmost < -1e-6 or outcome.spectrum.bound > -1e-6
 
 
-@pytest.mark.parametrize("shifts", [1, 2047])
+@pytest.mark.parametrize("shifts", [3, 2047])
 def test_the_tridiagonal_pair_on_a_cpu_and_as_an_accelerator_finds_it(shifts):
     @jax.jit
     def pair(rows, length):
