@@ -149,7 +149,9 @@ def _parser() -> argparse.ArgumentParser:
         help=f"stop a peer once it has taken {race.QUICK_FACTOR:g} times as long as the fastest"
         f" peer; {solvers.REFERENCE} always runs in full",
     )
-    benchmark.add_argument("--seed", type=int, default=0, help="for random starts (default: 0)")
+    benchmark.add_argument(
+        "--seed", type=int, default=0, help="for random starts and points (default: 0)"
+    )
     benchmark.add_argument(
         "--repeats",
         type=_positive_integer,

@@ -1,7 +1,8 @@
 """Accuracy in equal time, on a physics-informed network for Burgers' equation."""
 
 import math
-from collections.abc import Callable
+import statistics
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from jaxnc._benchmark.solvers import OPTAX_MEMORY, OURS
 from jaxnc._benchmark.text import Table, cell, note
 from jaxnc._benchmark.timing import compile_cold, timed
 from jaxnc.problems import Problem
+
+# The error depends on where the random points happen to fall, so one draw says little.
+DRAWS = 5
 
 _ADAM_RATE = 3e-3
 _SLICES = 40  # The clock is read about this many times in a run.
@@ -92,16 +96,20 @@ def _adam(problem: Problem, steps: int) -> Any:
     return jax.lax.fori_loop(0, steps, step, (problem.x0, optimiser.init(problem.x0)))[0]
 
 
-def table(report: dict[str, Any]) -> Table:
-    """The output of `measure`, as a table."""
-    columns = {"steps": ",", "seconds": ".2f", "cost": ",.0f", "loss": ".2e", "error": ".2e"}
-    records = {"Adam (the start)": report["adam"], **report["solvers"]}
+def table(draws: Sequence[dict[str, Any]]) -> Table:
+    """The outputs of `measure`, each with the `"seed"` of its problem, as a table."""
+    rows = []
+    for draw in draws:
+        ours = draw["solvers"][OURS]
+        peer = min((draw["solvers"][name] for name in OPTAX_MEMORY), key=lambda r: r["error"])
+        figures = [draw["adam"]["error"], peer["loss"], peer["error"], ours["loss"], ours["error"]]
+        ratio = cell(draw["error_ratio"], ".2f", "×")
+        rows.append([str(draw["seed"]), *(cell(figure, ".1e") for figure in figures), ratio])
+    mean = statistics.geometric_mean(draw["error_ratio"] for draw in draws)
     return Table(
-        f"burgers: accuracy after {report['seconds']:g} s",
-        ["Solver", "Steps", "Seconds", "Cost", "Loss", "Relative L2 error"],
-        [
-            [name, *(cell(record.get(field), spec) for field, spec in columns.items())]
-            for name, record in records.items()
-        ],
-        f"The better optax.lbfgs has {cell(report['error_ratio'], '.2f', '×')} the error of jaxnc.",
+        f"burgers: accuracy after {draws[0]['seconds']:g} s",
+        ["Seed", "Adam's error", "L-BFGS's loss", "Error", "jaxnc's loss", "Error", "Ratio"],
+        rows,
+        f"The better optax.lbfgs has {cell(mean, '.2f', '×')} the relative L2 error of jaxnc,"
+        " as a geometric mean.",
     )

@@ -45,7 +45,7 @@ def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
         "problems": [],
         "summary": {},
         "ablation": {},
-        "burgers": None,
+        "burgers": [],
         "scaling": [],
     }
     _save(report, path)
@@ -61,9 +61,10 @@ def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
                 report["ablation"][suite] = summary.summarise_ablation(entries)
         _save(report, path)
     if settings.burgers:
-        network = problems.get("burgers", seed=settings.seed)
-        report["burgers"] = burgers.measure(network, problems.burgers_error)
-        _save(report, path)
+        for seed in range(settings.seed, settings.seed + burgers.DRAWS):
+            draw = burgers.measure(problems.get("burgers", seed=seed), problems.burgers_error)
+            report["burgers"].append({"seed": seed, **draw})
+            _save(report, path)
     if settings.scaling:
         for problem in scaling.cases(settings.seed):
             report["scaling"].append(scaling.measure(problem))

@@ -39,14 +39,12 @@ def burgers(parameters: Array, x: Array, t: Array) -> Array:
     return jnp.mean((u_t + u * u_x - _VISCOSITY * u_xx) ** 2)
 
 
-def _collocation_points(n: int) -> tuple[np.ndarray, np.ndarray]:
-    # A spawned stream is independent of the start that any seed gives.
-    (rng,) = np.random.default_rng(0).spawn(1)
+def _collocation_points(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return rng.uniform(-1, 1, _COLLOCATION_POINTS), rng.uniform(0, 1, _COLLOCATION_POINTS)
 
 
 BURGERS = Definition(
-    burgers, _NETWORK.size, lambda _, rng: _NETWORK.random_start(rng), _collocation_points
+    burgers, _NETWORK.size, lambda _, rng: _NETWORK.random_start(rng), sample=_collocation_points
 )
 
 

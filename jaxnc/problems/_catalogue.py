@@ -54,7 +54,7 @@ def get(name: str, n: int | None = None, *, seed: int = 0) -> Problem:
     Args:
         name: The problem's name, from `names`, or `"burgers"` or `"wide_network"`.
         n: The number of variables. None gives the standard size: for `"cute"`, the paper's.
-        seed: Chooses the start of a problem that starts at random. Nothing else depends on it.
+        seed: Chooses the start of a problem that starts at random, and the points of `"burgers"`.
 
     Example:
         >>> problem = get("SROSENBR", n=4)
@@ -65,12 +65,13 @@ def get(name: str, n: int | None = None, *, seed: int = 0) -> Problem:
     n = definition.default_size if n is None else _valid_size(name, definition, n)
     if not _is_integer(seed) or seed < 0:
         raise ValueError(f"`seed` must be a non-negative integer, not {seed!r}.")
-    start = definition.start(n, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    start, sample = definition.start(n, rng), definition.sample(rng.spawn(1)[0])
     return Problem(
         name=name,
         fun=_in_precision_of_x(definition.fun),
         x0=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start),
-        args=jax.tree.map(jnp.asarray, definition.constants(n)),
+        args=jax.tree.map(jnp.asarray, (*definition.constants(n), *sample)),
     )
 
 

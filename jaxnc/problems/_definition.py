@@ -40,3 +40,4 @@ class Definition:
     start: Callable[[int, np.random.Generator], Any]
     constants: Callable[[int], tuple[Any, ...]] = no_constants
     sizes: Sizes | None = None  # None: the default size is the only one
+    sample: Callable[[np.random.Generator], tuple[Any, ...]] = lambda _: ()  # further, random args

@@ -31,4 +31,5 @@ def test_each_solver_goes_on_from_adam_and_the_ratio_takes_the_better_peer(monke
     assert max(ours["loss"], short["loss"], long["loss"]) < report["adam"]["loss"] < start
     assert short["error"] != long["error"]
     assert report["error_ratio"] == min(short["error"], long["error"]) / ours["error"]
-    assert f"{report['error_ratio']:.2f}×" in burgers.table(report).render()
+    draws = [report | {"seed": 0, "error_ratio": 2.0}, report | {"seed": 1, "error_ratio": 8.0}]
+    assert "has 4.00×" in burgers.table(draws).render()

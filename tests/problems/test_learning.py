@@ -101,12 +101,19 @@ def test_derivatives_at_the_start(oracle, h):
     np.testing.assert_allclose([g @ v, product @ v], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["factorisation", "cluster", "classifier", "pinn", "burgers"])
+@pytest.mark.parametrize("name", ["factorisation", "cluster", "classifier", "pinn"])
 def test_the_seed_chooses_the_start_and_nothing_else(name):
     first, again, other = (problems.get(name, seed=seed) for seed in (0, 0, 1))
     np.testing.assert_array_equal(first.x0, again.x0)
     assert not np.allclose(first.x0, other.x0)
     jax.tree.map(np.testing.assert_array_equal, first.args, other.args)
+
+
+def test_the_seed_draws_the_points_of_burgers_too():
+    first, again, other = (problems.get("burgers", seed=seed) for seed in (0, 0, 1))
+    for same, drawn, new in zip(*((p.x0, *p.args) for p in (again, first, other)), strict=True):
+        np.testing.assert_array_equal(same, drawn)
+        assert not np.allclose(drawn, new)
 
 
 def test_the_starts_are_as_defined():
