@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxnc import _proposal, _stopping, _tree
+from jaxnc import _packing, _proposal, _stopping, _tree
 from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._krylov import learned
-from jaxnc._krylov.pairs import Pair
+from jaxnc._krylov.pairs import Lesson, Pair
 from jaxnc._mesh import under_mesh_of
 from jaxnc._method import memory, search
 from jaxnc._method.search import Found, Point
@@ -34,7 +34,7 @@ def _compiled(plan: Plan) -> Any:
             early = (it.counts.nit < pause.nit) & (it.counts.half_cost < pause.half_cost)
             return ~it.done & (early | (it.phase == Phase.EVALUATE))
 
-        return under_mesh_of((iterate.point.x, inputs), lax.while_loop)(
+        return under_mesh_of((iterate.point.x, inputs), _packing.while_loop)(
             goes_on, lambda it: _turn(plan, inputs, limits, it, goes_on(it)), iterate
         )
 
@@ -50,7 +50,8 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
     terms = _proposal.search_terms(plan, limits, it, proposal, funds)
     found = _search(plan, inputs, it.point, proposal, terms)
 
-    grad_norm = _tree.wide_norm(found.point.grad)
+    dot = _tree.plain_dot if plan.method.safeguards == "paper" else _tree.dot
+    grad_norm = _tree.wide_norm(found.point.grad, dot)
     descends = found.accepted & ~evaluating & _is_progress(plan, limits, it, found, grad_norm)
     moved = descends & (it.spent.nit < limits.max_steps)
     point, grad_norm = _tree.select(
@@ -103,7 +104,7 @@ def _is_progress(plan: Plan, limits: Limits, it: Iterate, found: Found, grad_nor
     # Once the gradient has passed its test, a step with nothing to show is following noise.
     checking = _stopping.is_verifying(it.phase)
     checking &= _stopping.gradient_is_small(it.grad_norm, it.watch, None, eps)
-    shows = flatter | (gain > _stopping.noise(it.point.fun, it.watch, False, eps))
+    shows = flatter | (gain > _stopping.noise(it.point.fun, eps))
     return jnp.isfinite(grad_norm) & (shows | ~checking)
 
 
@@ -135,7 +136,7 @@ def _summary(
     krylov, s = proposal.krylov, proposal.s
     # A negative pivot does not disqualify s: a symmetry gives tiny ones, and the probe judges them.
     from_cg = proposal.related & (krylov.iterations > 0) & krylov.finite & ~krylov.cut_short
-    noise = _stopping.noise(old.point.fun, old.watch, False, plan.objective.eps)
+    noise = _stopping.noise(old.point.fun, plan.objective.eps)
     from_cg &= (proposal.path.kind == Direction.NEWTON) | (old.point.fun - new.point.fun <= noise)
     return Turn(
         # A step that M spoilt verifies nothing.
@@ -209,27 +210,34 @@ def _remembered(
 ) -> Iterate:
     """The iterate with what this turn has taught about step lengths and curvature."""
     krylov, path = proposal.krylov, proposal.path
-    kept = memory.remember(old.memory, path, found, turn.length, krylov.iterations)
+    fall = new.grad_norm / old.grad_norm
+    kept = memory.remember(old.memory, path, found, turn.length, krylov, fall)
     if plan.learned is not None:
         kept = memory.share_with_cg(kept, path, found, krylov.iterations)
-        unknown = jnp.full_like(turn.length, jnp.nan)
-        # For w = −αMg, M predicts that w'y is −αg'w.
-        by_m_alone = proposal.related & (krylov.iterations == 0)
-        step = Pair(
+    kept = _tree.select(turn.moved, kept, old.memory)
+    evaluating = turn.phase == Phase.EVALUATE
+    kept = _tree.select(evaluating, memory.at_new_point(kept, new.watch.first_size), kept)
+    new = new._replace(memory=kept)
+    if plan.learned is None:
+        return new
+
+    unknown = jnp.full_like(turn.length, jnp.nan)
+    # For w = −αMg, M predicts that w'y is −αg'w.
+    by_m_alone = proposal.related & (krylov.iterations == 0)
+    has_cg_pair = ~proposal.probing & (krylov.iterations > 1)
+    lesson = Lesson(
+        from_cg=Pair(krylov.d, krylov.d_product, unknown),
+        step=Pair(
             w=_tree.sub(new.point.x, old.point.x),
             y=_tree.sub(new.point.grad, old.point.grad),
             expected=jnp.where(by_m_alone, -(found.alpha**2) * proposal.s.slope, unknown),
-        )
-        from_cg = Pair(krylov.d, krylov.d_product, unknown)
-        has_cg_pair = ~proposal.probing & (krylov.iterations > 1)
-        count = first_of((~turn.moved, 0), (has_cg_pair, 2), otherwise=1)
-        state = _tree.when(proposal.spoilt, plan.learned._forget, old.learned)
-        state = learned.learn(plan.learned, state, from_cg, step, count, plan.objective.eps)
-        new = new._replace(learned=state)
-    kept = _tree.select(turn.moved, kept, old.memory)
-    first_radius = memory.first_radius(new.watch.first_size)
-    radius = jnp.where(turn.phase == Phase.EVALUATE, first_radius, kept.radius)
-    return new._replace(memory=kept._replace(radius=radius))
+        ),
+        real=first_of((~turn.moved, 0), (has_cg_pair, 2), otherwise=1),
+        grad=new.point.grad,
+        guess=jnp.where(turn.moved, old.memory.radius / old.grad_norm, kept.radius / new.grad_norm),
+    )
+    state = _tree.when(proposal.spoilt, plan.learned._forget, old.learned)
+    return new._replace(learned=learned.learn(plan.learned, state, lesson, plan.objective.eps))
 
 
 def _with_certificate(it: Iterate, proposal: Proposal, turn: Turn) -> Iterate:

@@ -13,8 +13,9 @@ from jaxnc._krylov import passes
 from jaxnc._krylov.lanczos import Operator
 from jaxnc._method import directions, search
 from jaxnc._method.directions import Path, Ray
-from jaxnc._method.memory import CG_CAP, budget_tolerance
+from jaxnc._method.memory import CG_CAP, earned_tolerance, likely_step
 from jaxnc._objective import Inputs
+from jaxnc._packing import Packed, pack
 from jaxnc._records import PRODUCT_HALF_COST, Direction
 from jaxnc._stopping import Phase
 
@@ -22,6 +23,7 @@ _PROBE_MISS_PROBABILITY = 1e-3
 _HALF_COST_PER_PROBE_ITERATION = 16
 _CURVATURE_PER_GRADIENT = 100
 _STEEP_SHARE = 0.1
+_SHARE_OF_GTOL = 0.8  # CG need not take its residual any lower
 _SMALLEST_PERTURBATION = 8.0**-6
 
 
@@ -63,8 +65,8 @@ def propose(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, funds: Arra
         must_take_d |= related & straight & (d.slope < -_STEEP_SHARE * it.grad_norm)
     if limits.gtol is None:
         # A negligible s proves nothing if CG stopped at a flat direction along which f still falls.
-        noise = _stopping.noise(it.point.fun, it.watch, False, eps).astype(s.slope.dtype)
-        negligible = related & ((s_size <= eps ** (1 / 3)) | (-s.slope / 2 <= noise))
+        noise = _stopping.noise(it.point.fun, eps).astype(s.slope.dtype)
+        negligible = related & ((s_size <= _stopping.tolerance(eps)) | (-s.slope / 2 <= noise))
         must_take_d |= (
             _stopping.is_verifying(it.phase) & krylov.indefinite & negligible & (d.slope < 0)
         )
@@ -96,15 +98,18 @@ def search_terms(
         within_radius = search.longest_step(method, path, it.memory.radius)
         has_natural_length = proposal.related | (path.kind == Direction.CURVE)
         if plan.learned is not None:
-            has_natural_length &= used_cg | (it.learned.pairs > 0)
-        first = jnp.where(has_natural_length, jnp.minimum(1, within_radius), within_radius)
+            likely = jnp.minimum(1, likely_step(it.memory, proposal.s.slope))
+            first = jnp.where(used_cg, first, likely)
+        first = jnp.where(has_natural_length, jnp.minimum(first, within_radius), within_radius)
     first = jnp.where(path.kind == Direction.NEGATIVE_CURVATURE, it.memory.sigma, first)
 
     if method.check_curvature:
         # Along a flat direction, perturbations grow to about one in each entry. Along any other,
         # they only pass the distance within which the stopping rule has placed x.
         whole = jnp.maximum(_tree.size(it.point.x) ** 0.5, it.watch.first_size)
-        reach = jnp.where(proposal.singular, whole, whole * max(1 / 64, 16 * eps ** (1 / 3)))
+        reach = jnp.where(
+            proposal.singular, whole, whole * max(1 / 64, 16 * _stopping.tolerance(eps))
+        )
         first = jnp.where(perturbing, whole * _SMALLEST_PERTURBATION, first)
         distance = jnp.where(perturbing, jnp.minimum(distance, reach), distance)
 
@@ -113,11 +118,13 @@ def search_terms(
     trials = jnp.where(evaluating, int(tuned), funds // 2 if tuned else funds - 2)
     # At a solution the gradient is mostly error, and a random direction picks up 1/√n of it.
     slope_noise = 4 * it.grad_norm / _tree.size(it.point.x) ** 0.5
+    noise = _stopping.worst_noise(it.point.fun, it.watch, eps)
+    noise = jnp.where(it.phase == Phase.STEP, _stopping.noise(it.point.fun, eps), noise)
     return search.Terms(
         first=jnp.where(proposal.probing & ~proposal.found & ~perturbing, 0, first),
         longest=search.longest_step(method, path, distance),
         trials=trials,
-        noise=_stopping.noise(it.point.fun, it.watch, it.phase != Phase.STEP, eps).astype(dtype),
+        noise=noise.astype(dtype),
         slope_noise=jnp.where(_stopping.is_weary(it.watch, times=2), jnp.inf, slope_noise),
         used_cg=used_cg,
         random=proposal.probing,
@@ -137,30 +144,34 @@ def _run_krylov(
         precondition = functools.partial(objective.precondition, inputs, x)
     limit, tolerance = _limit_and_tolerance(plan, limits, it, probing)
 
-    # At unit length, nothing overflows in the recurrence.
-    size = jnp.where(it.grad_norm > 0, it.grad_norm, 1)
-    b = _tree.scale(-1 / size, it.point.grad)
-    preconditioned = precondition and precondition(b)
-
     # Beside a minimum with a symmetry, the gradient that is left bends H by about |g| / |x|.
     excused = _CURVATURE_PER_GRADIENT * it.grad_norm / jnp.maximum(it.watch.first_size, 1)
+    # At unit length, nothing overflows in the recurrence.
+    size = jnp.where(it.grad_norm > 0, it.grad_norm, 1)
+    packed = pack((passes.Task([], None, limit, allowance, tolerance, probing, excused), -1 / size))
+    terms, factor = packed.open()
+    b = _tree.scale(factor, it.point.grad)
+    if plan.learned is not None:
+        preconditioned = plan.learned._apply_to_gradient(it.learned, factor, it.point.grad)
+    else:
+        preconditioned = precondition and precondition(b)
 
-    def solve() -> passes.Outcome:
-        task = passes.Task(b, preconditioned, limit, allowance, tolerance, probing, excused)
+    def solve() -> Packed[passes.Outcome]:
+        task = packed.open()[0]._replace(b=b, preconditioned=preconditioned)
         if method.check_curvature:
-            task = _tree.when(probing, functools.partial(_as_probe, plan, inputs, it), task)
+            task = _tree.when(task.probing, functools.partial(_as_probe, plan, inputs, it), task)
         negative_pivots = method.s_rule == "all-pivots"
         hessian = objective.hessian(inputs, x)
         careful = method.safeguards == "paper"  # the paper's counts move with the last bit
         operator = Operator(hessian, precondition, objective.eps, negative_pivots, careful)
         ritz = method.d_rule == "ritz"
         capacity = max(method.probe_iterations[1], CG_CAP if ritz else 0)
-        return passes.solve(operator, task, capacity, ritz, method.check_curvature)
+        return pack(passes.solve(operator, task, capacity, ritz, method.check_curvature))
 
-    def skip() -> passes.Outcome:
-        return passes.skipped(preconditioned or b, cut_short=limit > 0)
+    def skip() -> Packed[passes.Outcome]:
+        return pack(passes.skipped(preconditioned or b, cut_short=packed.open()[0].limit > 0))
 
-    outcome = lax.cond((limit > 0) & (allowance > 0), solve, skip)
+    outcome = lax.cond((terms.limit > 0) & (terms.allowance > 0), solve, skip).open()
     return outcome._replace(
         s=_tree.scale(size, outcome.s), s_curvature=size**2 * outcome.s_curvature
     )
@@ -173,8 +184,8 @@ def _limit_and_tolerance(
     tolerance = jnp.asarray(method.forcing(it.grad_norm, it.spent.nit), it.grad_norm.dtype)
     limit = jnp.int32(CG_CAP)
     if method.safeguards == "tuned":
-        tolerance = jnp.minimum(tolerance, budget_tolerance(it.memory))
-        floor = 0 if limits.gtol is None else limits.gtol / (2 * it.grad_norm)
+        tolerance = jnp.minimum(tolerance, earned_tolerance(it.memory))
+        floor = 0 if limits.gtol is None else _SHARE_OF_GTOL * limits.gtol / it.grad_norm
         tolerance = jnp.maximum(jnp.maximum(tolerance, floor), 10 * eps)
         limit = it.memory.budget
         if plan.learned is not None:
@@ -189,7 +200,9 @@ def _limit_and_tolerance(
         (probing, effort),
         otherwise=jnp.maximum(effort, limit),
     )
-    return limit, jnp.where(stepping, tolerance, eps**0.5)
+    return limit, jnp.where(
+        stepping, tolerance, jnp.where(probing, _PROBE_MISS_PROBABILITY, eps**0.5)
+    )
 
 
 def _masks_probe(plan: Plan) -> bool:
@@ -204,5 +217,4 @@ def _as_probe(plan: Plan, inputs: Inputs, it: Iterate, task: passes.Task) -> pas
         nearby = _tree.axpy(difference_step(x, b, plan.objective.eps), b, x)
         free = _tree.without_frozen(plan.objective.value_and_grad(inputs, nearby)[2], b)
         b = _tree.select(_tree.largest(free) > 0, free, b)
-    tolerance = _PROBE_MISS_PROBABILITY / _tree.norm(b)
-    return task._replace(b=b, preconditioned=task.preconditioned and b, tolerance=tolerance)
+    return task._replace(b=b, preconditioned=task.preconditioned and b)

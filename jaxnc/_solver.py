@@ -7,19 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxnc import _checks, _driver, _iterate, _stamp
+from jaxnc import _checks, _driver, _iterate, _options, _stamp
 from jaxnc._callback import Callback
-from jaxnc._driver import NEVER, Job
+from jaxnc._driver import Job
 from jaxnc._iterate import Limits, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.learned import Learned
 from jaxnc._mesh import under_mesh_of
 from jaxnc._method.method import Method
 from jaxnc._objective import HVP_MODES, Staged, stage_objective
-from jaxnc._parameters import Layout, PyTree, is_array, is_traced
+from jaxnc._parameters import Layout, PyTree, is_traced
 from jaxnc._records import Ending
 from jaxnc._result import Result, result_of
 from jaxnc._stamp import Stamp
@@ -86,7 +85,7 @@ class Solver:
         self._gtol = method.gtol if gtol is None else gtol
         self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
         self._max_steps, self._max_cost, self._max_step_norm = max_steps, max_cost, max_step_norm
-        self._key = _key_data(key)
+        self._key = _options.key_data(key)
         self._preconditioner = _checked_preconditioner(preconditioner, method)
         self._history = max(int(max_steps), 1) if history else None
         self._callback, self._progress = callback, progress
@@ -202,32 +201,14 @@ class Solver:
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(
-            gtol=None if self._gtol is None else _scalar(self._gtol, dtype),
-            max_steps=_count(self._max_steps),
-            max_half_cost=_count(math.inf if self._max_cost is None else 2 * self._max_cost),
-            max_step_norm=_scalar(longest, dtype),
+            gtol=None if self._gtol is None else _options.scalar(self._gtol, dtype),
+            max_steps=_options.count(self._max_steps),
+            max_half_cost=_options.count(
+                math.inf if self._max_cost is None else 2 * self._max_cost
+            ),
+            max_step_norm=_options.scalar(longest, dtype),
         )
         return Job(plan, staged.inputs, limits)
-
-
-def _scalar(value: Any, dtype: Any) -> Any:
-    return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
-
-
-def _count(value: Any) -> Any:
-    """An int32 with room above it, so that no counter can overflow."""
-    minimum = jnp.minimum if is_traced(value) else min
-    return _scalar(minimum(value, NEVER - 2**20), np.int32)
-
-
-def _key_data(key: Any) -> Any:
-    """Two words, whatever the key's implementation, so that a state holds plain arrays."""
-    if key is None:
-        return np.zeros(2, np.uint32)
-    typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()
-    if not (typed or (is_array(key) and key.dtype == np.uint32 and key.ndim == 1)):
-        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0), but it is {key!r}.")
-    return jax.random.bits(key, (2,), np.uint32)
 
 
 def _checked_preconditioner(preconditioner: Any, method: Method) -> Preconditioner:

@@ -94,17 +94,27 @@ def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
     return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, doubt, window)
 
 
+def tolerance(eps: float) -> float:
+    """The default rule's bound on |g|, and on the relative size of a step that is negligible."""
+    return eps ** (1 / 3)
+
+
 def relative_size(step: Vector, x: Vector, watch: Watch) -> Array:
     """The largest |step_i| / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
     floor = jnp.clip(watch.first_size + watch.travelled, jnp.finfo(x[0].dtype).tiny, 1)
     return _tree.largest([s / (jnp.abs(leaf) + floor) for s, leaf in zip(step, x, strict=True)])
 
 
-def noise(fun: Array, watch: Watch, careful: Array | bool, eps: float) -> Array:
+def noise(fun: Array, eps: float) -> Array:
     """The change in f that rounding can explain."""
+    return 16 * eps * jnp.abs(fun)
+
+
+def worst_noise(fun: Array, watch: Watch, eps: float) -> Array:
+    """The same, for the steps that decide how a run ends."""
     # A small f may be a difference of terms that are as large as it once was.
     terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(watch.first_fun), 1))
-    return jnp.where(careful, 64 * eps * terms, 16 * eps * jnp.abs(fun))
+    return 4 * noise(terms, eps)
 
 
 def horizon(watch: Watch, eps: float) -> Array:
@@ -120,19 +130,19 @@ def is_unbounded(watch: Watch, turn: Turn, eps: float) -> Array:
 def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: float) -> Array:
     if gtol is not None:
         return grad_norm <= gtol
-    return grad_norm <= jnp.minimum(eps ** (1 / 3), eps**0.5 * watch.largest_grad)
+    return grad_norm <= jnp.minimum(tolerance(eps), eps**0.5 * watch.largest_grad)
 
 
 def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
     """The history after a turn."""
-    short = turn.length <= eps ** (1 / 3) * (watch.first_size + watch.travelled)
+    short = turn.length <= tolerance(eps) * (watch.first_size + watch.travelled)
     idle = watch.idle + first_of(
         (turn.phase == Phase.PROBE, _IDLE_PER_PROBE),
         (short & (turn.fun >= turn.before), _IDLE_PER_TIE),
         otherwise=1,
     )
     # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
-    cleared = turn.before - turn.fun > noise(turn.fun, watch, False, eps)
+    cleared = turn.before - turn.fun > noise(turn.fun, eps)
     idle = jnp.where(cleared | turn.capped | (turn.grad_norm < watch.least_grad), 0, idle)
     return watch._replace(
         travelled=watch.travelled + turn.length,
@@ -171,10 +181,9 @@ def judge(
         return watch, phase, first_of((gives_up, Ending.NO_PROGRESS), otherwise=Ending.RUNNING)
 
     watch, slow, long_run = _close_window(watch, turn)
-    tolerance = eps ** (1 / 3)
-    near = (turn.grad_norm <= tolerance) & (turn.newton_size <= tolerance)
+    near = (turn.grad_norm <= tolerance(eps)) & (turn.newton_size <= tolerance(eps))
     rounding = (turn.newton_size <= 4 * eps) | (
-        turn.newton_gain <= noise(turn.fun, watch, False, eps).astype(turn.newton_gain.dtype)
+        turn.newton_gain <= noise(turn.fun, eps).astype(turn.newton_gain.dtype)
     )
     levelled = (turn.phase == Phase.VERIFY_SLOW) & ~turn.model_held
     solved = verified & (near | (small & (stuck | levelled)) | (rounding & stuck))
@@ -187,7 +196,9 @@ def judge(
         otherwise=Ending.RUNNING,
     )
     # A run that fails with a small gradient may be at a saddle, or have begun at a solution.
-    doubtful = (failure != Ending.RUNNING) & (turn.grad_norm <= tolerance) & method.check_curvature
+    doubtful = (
+        (failure != Ending.RUNNING) & (turn.grad_norm <= tolerance(eps)) & method.check_curvature
+    )
     phase = first_of(
         (solved | doubtful, Phase.PROBE),
         (slow, Phase.VERIFY_SLOW),

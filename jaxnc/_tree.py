@@ -18,8 +18,10 @@ LinearMap = Callable[[Vector], Vector]
 Scalar = Array | float
 T = TypeVar("T")
 
-# On a CPU, XLA makes three kernels of a sum of this many products, and two of a matrix product.
-_THREE_KERNEL_SUMS = range(33, 4096)
+# On a CPU, XLA reduces an array of one of these sizes in three kernels and with no vector
+# instructions, unless no axis is longer than _LANES.
+_AWKWARD_SIZES = range(33, 4096)
+_LANES = 32
 
 add = optax.tree.add
 sub = optax.tree.sub
@@ -39,14 +41,31 @@ def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:
 
 
 def dot(x: Vector, y: Vector) -> Array:
-    return functools.reduce(operator.add, (_leaf_dot(u, v) for u, v in zip(x, y, strict=True)))
+    return _reduced(jnp.sum, operator.add, [u * v for u, v in zip(x, y, strict=True)])
 
 
-def _leaf_dot(u: Array, v: Array) -> Array:
-    if u.ndim == 1 and u.size in _THREE_KERNEL_SUMS and jax.default_backend() == "cpu":
-        # A matrix of two equal rows keeps XLA from turning this product back into a sum.
-        return contract(lax.optimization_barrier(jnp.broadcast_to(u, (2, u.size))), v)[0]
-    return jnp.sum(u * v)
+def _on_one_cpu() -> bool:
+    """Then nothing is sharded, and the count of kernels decides the time."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _reduced(reduce: Callable[..., Array], combine: Callable[..., Array], terms: Vector) -> Array:
+    """Reduce all the entries, by an operation that zeros do not affect."""
+    totals, lanes = [], []
+    for leaf in terms:
+        if not (_on_one_cpu() and leaf.size in _AWKWARD_SIZES):
+            totals.append(reduce(leaf))
+            continue
+        flat, whole = leaf.ravel(), leaf.size - leaf.size % _LANES
+        for start in range(0, whole, _LANES**2):
+            block = flat[start : min(start + _LANES**2, whole)].reshape(-1, _LANES)
+            # The barrier keeps XLA from merging this reduction with the next.
+            lanes.append(lax.optimization_barrier(reduce(block, 0)))
+        if whole < leaf.size:
+            lanes.append(jnp.pad(flat[whole:], (0, whole + _LANES - leaf.size)))
+    if lanes:
+        totals.append(reduce(functools.reduce(combine, lanes)))
+    return functools.reduce(combine, totals)
 
 
 def plain_dot(x: Vector, y: Vector) -> Array:
@@ -71,15 +90,15 @@ def norm(x: Vector) -> Array:
 
 def largest(x: Vector) -> Array:
     """The maximum norm."""
-    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(u)) for u in x))
+    return _reduced(jnp.max, jnp.maximum, [jnp.abs(leaf) for leaf in x])
 
 
-def wide_norm(x: Vector) -> Array:
+def wide_norm(x: Vector, dot: Callable[[Vector, Vector], Array] = dot) -> Array:
     """The Euclidean norm of a vector whose squares might overflow or underflow."""
     limits = jnp.finfo(x[0].dtype)
     unit = jnp.clip(largest(x), limits.tiny, 1 / limits.tiny)
     scaled = scale(1 / unit, x)
-    return unit * jnp.sqrt(plain_dot(scaled, scaled))
+    return unit * jnp.sqrt(dot(scaled, scaled))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -119,14 +138,21 @@ def ravel(x: Vector) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in x])
 
 
+def unravel(flat: Array, like: Vector) -> Vector:
+    parts = lax.split(flat, [leaf.size for leaf in like])
+    return [part.reshape(leaf.shape) for part, leaf in zip(parts, like, strict=True)]
+
+
 def random_normal(key_data: Array, stream: Array, like: Vector) -> Vector:
     """Standard normal entries. Each stream of a key gives a vector of its own."""
+    # On a CPU, Threefry compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
+    cipher = "philox4x32" if _on_one_cpu() else "threefry2x32"
 
     def draw(index: int, leaf: Array) -> Array:
-        # Threefry is a block cipher, so keys that merely differ give independent draws. Splitting
-        # the key would compile the cipher twice more.
+        # Keys of a block cipher that merely differ give independent draws. Splitting the key would
+        # compile the cipher twice more.
         data = key_data ^ jnp.stack([stream.astype("uint32"), jnp.uint32(index)])
-        key = jax.random.wrap_key_data(data, impl="threefry2x32")
+        key = jax.random.wrap_key_data(data, impl=cipher)
         # The sum gives the draw its leaf's sharding.
         return jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
 

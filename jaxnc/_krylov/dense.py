@@ -1,4 +1,4 @@
-"""The dense preconditioner: self-scaled BFGS (Oren and Luenberger, 1974)."""
+"""The dense preconditioner: a self-scaled update from Broyden's family."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,28 +8,32 @@ from jax import Array, lax
 
 from jaxnc import _checks, _tree
 from jaxnc._krylov.pairs import Pair
+from jaxnc._packing import together
 from jaxnc._tree import Vector, contract
 
-# M may grow freely in an update, but hardly shrinks: BFGS is quick to mend an M that is too large,
-# and slow to mend one that is too small. It shrinks a little while young, and on a gross excess.
-_YOUNG_PAIRS, _LEAST_GROWTH_WHILE_YOUNG = 256, 0.9
-_GROSS_RATIO = 0.01
 # Updates wait until this many can be added in one matrix product, which spares a pass over M.
 _PENDING = 32
+# A θ above BFGS's 0 pays on a long ill-conditioned run, and costs steps on a short one.
+_YOUNG_PAIRS = 256
+# My is the change in Mg, unless y is so much shorter than g that the difference loses digits.
+_LEAST_Y_PER_G = 1 / 32
 
 
 class _Matrix(NamedTuple):
-    """M is `scale` times the sum of `matrix` and of wv' + vw' over the pending updates."""
+    """M is `scale` times the sum of `matrix` and of U'CU over the pending updates."""
 
     pairs: Array  # taken in so far
     matrix: Array
     scale: Array
-    pending: Array  # rows of w, then the matching rows of v in reverse order
+    pending: Array  # the two rows of each U
+    weights: Array  # each C
+    mg: Array  # M times the latest gradient
+    change: Array  # in `mg`, from the gradient before
 
 
 @dataclasses.dataclass(frozen=True)
 class Dense:
-    """A full n × n matrix, updated by self-scaled BFGS. A step reads it twice.
+    """A full n × n matrix, updated by a self-scaled Broyden rule. A step reads it once.
 
     Attributes:
         max_bytes: A larger matrix is refused with an error. A run holds up to three copies.
@@ -58,37 +62,93 @@ class Dense:
         return _identity(len(state.matrix), state.matrix.dtype)
 
     def _apply(self, state: _Matrix, v: Vector) -> Vector:
-        parts = lax.split(_times(state, _tree.ravel(v)), [leaf.size for leaf in v])
-        return [part.reshape(leaf.shape) for part, leaf in zip(parts, v, strict=True)]
+        return _tree.unravel(_times(state, _tree.ravel(v)), v)
 
-    def _learn(self, state: _Matrix, pair: Pair, curvature: Array) -> _Matrix:
-        """Take in a pair whose w'y is the positive `curvature`."""
-        w, y = (_tree.ravel(v) * lax.rsqrt(curvature) for v in (pair.w, pair.y))
-        my = _times(state, y)
-        ymy = _tree.dot([y], [my])
-        ratio = pair.expected / curvature
-        least = jnp.where(state.pairs < _YOUNG_PAIRS, _LEAST_GROWTH_WHILE_YOUNG, 1)
-        growth = jnp.maximum(ratio, jnp.minimum(least, jnp.sqrt(ratio / _GROSS_RATIO)))
-        growth = jnp.where(state.pairs == 0, 1 / ymy, jnp.where(jnp.isfinite(growth), growth, 1))
-        # With M scaled by `growth`, the BFGS update is M + wv' + vw'.
-        v = (1 + growth * ymy) / 2 * w - growth * my
+    def _apply_to_gradient(self, state: _Matrix, factor: Array, g: Vector) -> Vector:
+        return _tree.unravel(factor * state.mg, g)
+
+    def _follow(self, state: _Matrix, g: Vector) -> _Matrix:
+        """Take note of the latest gradient."""
+        mg = _times(state, _tree.ravel(g))
+        return state._replace(mg=mg, change=mg - state.mg)
+
+    def _learn(self, state: _Matrix, pair: Pair, curvature: Array, g: Vector) -> _Matrix:
+        """Take in a pair whose w'y is the positive `curvature`. The gradient is now g."""
+        unit, first = lax.rsqrt(curvature), state.pairs == 0
+        w, y, g = [unit * _tree.ravel(pair.w)], _tree.ravel(pair.y), [_tree.ravel(g)]
+        known = jnp.isfinite(pair.expected) & (_tree.norm([y]) > _LEAST_Y_PER_G * _tree.norm(g))
+        my = unit * _tree.when(first | ~known, lambda _: _times(state, y), state.change)
+        h = _tree.dot([unit * y], [my])
+        b = jnp.where(first, jnp.nan, pair.expected / curvature)
+        growth, phi = _growth_and_phi(b, h, state.pairs < _YOUNG_PAIRS)
+        # The rule is quick to mend an M that is too large, and slow to mend one that is too small.
+        growth = jnp.where(first, jnp.maximum(1 / h, 1), growth)
+        # M becomes growth (M − My y'M / h + φ h vv') + ww', where My = h (w − v).
+        growth, reciprocal, ww, wv, vv = together(
+            (growth, 1 / h, 1 - growth * h, growth * h, growth * h * (phi - 1))
+        )
+        v = _tree.axpy(-reciprocal, [my], w)
+        along_w, along_v = _tree.dot(w, g), _tree.dot(v, g)
+        added = (ww * along_w + wv * along_v) * w[0] + (wv * along_w + vv * along_v) * v[0]
+
         scale, slot = growth * state.scale, state.pairs.astype("uint32") % _PENDING
-        pending = lax.dynamic_update_index_in_dim(state.pending, w, slot, 0)
-        pending = lax.dynamic_update_index_in_dim(pending, v / scale, 2 * _PENDING - 1 - slot, 0)
-        state = _Matrix(state.pairs + 1, state.matrix, scale, pending)
+        weights = jnp.stack([ww, wv, wv, vv]).reshape(2, 2) / scale
+        state = state._replace(
+            pairs=state.pairs + 1,
+            scale=scale,
+            pending=lax.dynamic_update_slice_in_dim(state.pending, jnp.stack(w + v), 2 * slot, 0),
+            weights=lax.dynamic_update_index_in_dim(state.weights, weights, slot, 0),
+            mg=growth * state.mg + added,
+        )
         return _tree.when(slot == _PENDING - 1, _settled, state)
 
 
+def _growth_and_phi(b: Array, h: Array, young: Array) -> tuple[Array, Array]:
+    """The factor on M and Broyden's φ, from b = w'inverse(M)w / w'y and h = y'My / w'y.
+
+    The formulas are those in Kiyani and others (arXiv:2501.16371), in the limit of a large n.
+    Without b, the update is BFGS's.
+    """
+    a = jnp.maximum(b * h - 1, jnp.finfo(b.dtype).eps)
+    r = jnp.minimum(1, h / (1 + a + jnp.sqrt(a) * jnp.sqrt(1 + a)))
+    theta = jnp.maximum((r - 1) / a, jnp.minimum(jnp.where(young, 0, 1 / r), (1 - b) / b))
+    u = jnp.maximum(1 + a * theta, r)  # only rounding could make it less
+    c = jnp.minimum(1, 1 / b)
+    t = jnp.where(theta <= 0, jnp.minimum(c, u), c * jnp.minimum(1, 1 / theta))
+    growth, phi = 1 / t, (1 - theta) / u
+    usable = jnp.isfinite(growth) & jnp.isfinite(phi)
+    return jnp.where(usable, growth, 1), jnp.where(usable, phi, 1)
+
+
 def _identity(n: int, dtype: Any) -> _Matrix:
-    pending = jnp.zeros((2 * _PENDING, n), dtype)
-    return _Matrix(jnp.int32(0), jnp.eye(n, dtype=dtype), jnp.ones((), dtype), pending)
+    return _Matrix(
+        pairs=jnp.int32(0),
+        matrix=jnp.eye(n, dtype=dtype),
+        scale=jnp.ones((), dtype),
+        pending=jnp.zeros((2 * _PENDING, n), dtype),
+        weights=jnp.zeros((_PENDING, 2, 2), dtype),
+        mg=jnp.zeros(n, dtype),
+        change=jnp.zeros(n, dtype),
+    )
 
 
 def _times(state: _Matrix, v: Array) -> Array:
-    updates = contract(contract(state.pending, v)[::-1], state.pending)
+    updates = contract(_weighted(state.weights, contract(state.pending, v)), state.pending)
     return state.scale * (contract(state.matrix, v) + updates)
 
 
+def _weighted(weights: Array, rows: Array) -> Array:
+    """Each C times its two rows."""
+    pairs = rows.reshape(_PENDING, 2, -1)
+    return (weights[:, :, :1] * pairs[:, :1] + weights[:, :, 1:] * pairs[:, 1:]).reshape(rows.shape)
+
+
 def _settled(state: _Matrix) -> _Matrix:
-    matrix = state.scale * (state.matrix + contract(state.pending.T, state.pending[::-1]))
-    return _Matrix(state.pairs, matrix, jnp.ones_like(state.scale), jnp.zeros_like(state.pending))
+    updates = contract(state.pending.T, _weighted(state.weights, state.pending))
+    matrix = state.matrix + updates
+    return state._replace(
+        # No update corrects rounding's asymmetry, and each `growth` would multiply it.
+        matrix=state.scale / 2 * (matrix + matrix.T),
+        scale=jnp.ones_like(state.scale),
+        weights=jnp.zeros_like(state.weights),
+    )

@@ -13,38 +13,51 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc import _tree
+from jaxnc._packing import Packed, pack
 from jaxnc._tree import LinearMap, Scalar, Vector
 
 ROUNDING_MULTIPLE = 32  # an eigenvalue of T is uncertain by this many eps |T|
 
 
-class Run(NamedTuple):
-    """The recurrence after `length` products."""
-
-    length: Array
-    q: Vector  # the next Lanczos vector
-    z: Vector | None  # M q, where there is a preconditioner M
-    tail: Vector  # the previous Lanczos vector times `coupling`
+class Scalars(NamedTuple):
+    length: Array  # the products so far
     coupling: Array  # δ of (4.3): the latest off-diagonal entry of T
-    p: Vector  # the latest conjugate direction
+    reciprocal: Array  # of δ
+    multiplier: Array  # the latest entry of L
     pivot: Array  # p'(H + shift)p; exactly 0 after a breakdown, NaN if the product was not finite
+    square: Array  # p'p, or p' inverse(M) p where there is a preconditioner M
+    term: Array  # the multiple of p that s took
     residual: Array  # CG's residual is this multiple of q
-    s: Vector  # CG's sum
     s_curvature: Array  # s'Hs
-    shift: Array
+    norm: Array  # a bound on |T|: three times its largest entry
+
+
+class Run(NamedTuple):
+    """The recurrence after some products."""
+
+    q: Vector  # the next Lanczos vector
+    z: Vector | None  # Mq
+    tail: Vector  # the previous Lanczos vector times δ
+    p: Vector  # the latest conjugate direction
+    s: Vector  # CG's sum
     rows: Array  # T: each row's diagonal entry, and the off-diagonal entry that follows it
+    packed: Packed[Scalars]
+
+    @property
+    def scalars(self) -> Scalars:
+        return self.packed.open()
 
 
 class Request(NamedTuple):
     """When to stop, and what to sum."""
 
     limit: Array  # on the length
-    tolerance: Array  # on the residual
-    past_pivots: Array  # ignore pivots and residual: go on to the limit
-    relative_shift: Array  # the shift, as a multiple of |Hq| for the first q
-    replay: Array  # sum `weights` times the Lanczos vectors, in place of CG's terms
-    weights: Array
+    tolerance: Scalar  # on the residual
+    past_pivots: Array | bool  # ignore pivots and residual: go on to the limit
+    relative_shift: Scalar = 0.0  # the shift is this multiple of |T| so far, `capped`, ...
     greatest_shift: Scalar = math.inf
+    fixed_shift: Scalar = 0.0  # ... and this
+    weights: Array | None = None  # sum these multiples of the Lanczos vectors, and not CG's terms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,34 +71,26 @@ class Operator:
     careful: bool = False  # normalise each Lanczos vector to the last bit
 
 
-def start(b: Vector, preconditioned: Vector | None, rows: Array) -> Run:
+def start(operator: Operator, b: Vector, preconditioned: Vector | None, rows: Array) -> Run:
     """Begin to solve Hs = b. `preconditioned` is Mb; `rows` is storage for T."""
-    length = jnp.sqrt(_tree.plain_dot(b, preconditioned or b))
-    zeros, zero = _tree.zeros_like(b), jnp.zeros_like(length)
-    return Run(
-        length=jnp.int32(0),
-        q=_tree.scale(1 / length, b),
-        z=preconditioned and _tree.scale(1 / length, preconditioned),
-        tail=zeros,
-        coupling=zero,
-        p=zeros,
-        pivot=zero + 1,
-        residual=length,
-        s=zeros,
-        s_curvature=zero,
-        shift=zero,
-        rows=rows,
-    )
+    size = jnp.sqrt((_tree.plain_dot if operator.careful else _tree.dot)(b, preconditioned or b))
+    zeros, zero = _tree.zeros_like(b), jnp.zeros_like(size)
+    scalars = Scalars(jnp.int32(0), *[zero] * (len(Scalars._fields) - 1))
+    packed = pack(scalars._replace(reciprocal=1 / size, pivot=zero + 1, residual=size))
+    factor = packed.open().reciprocal
+    z = preconditioned and _tree.scale(factor, preconditioned)
+    return Run(_tree.scale(factor, b), z, zeros, zeros, zeros, rows, packed)
 
 
-def is_exhausted(run: Run) -> Array:
+def is_exhausted(scalars: Scalars) -> Array:
     """Whether there is no next Lanczos vector."""
-    return jnp.isnan(run.pivot) | ((run.length > 0) & (run.coupling == 0))
+    return jnp.isnan(scalars.pivot) | ((scalars.length > 0) & (scalars.coupling == 0))
 
 
 def last_product(run: Run) -> Vector:
     """(H + shift)p, from the two latest Lanczos vectors."""
-    return _tree.axpy(run.pivot / run.coupling, run.tail, _tree.scale(run.coupling, run.q))
+    now = run.scalars
+    return _tree.axpy(now.pivot * now.reciprocal, run.tail, _tree.scale(now.coupling, run.q))
 
 
 def capped(relative: Scalar, cap: Scalar, size: Array, eps: float) -> Array:
@@ -97,59 +102,83 @@ def advance(operator: Operator, run: Run, request: Request) -> Run:
     """Iterate up to the limit, the tolerance, or a pivot that is not positive."""
 
     def goes_on(run: Run) -> Array:
-        solving = (run.pivot > 0) & (jnp.abs(run.residual) > request.tolerance)
-        return (run.length < request.limit) & ~is_exhausted(run) & (solving | request.past_pivots)
+        now = run.scalars
+        solving = (now.pivot > 0) & (jnp.abs(now.residual) > request.tolerance)
+        return (now.length < request.limit) & ~is_exhausted(now) & (solving | request.past_pivots)
 
     return lax.while_loop(goes_on, lambda run: _iterate(operator, run, request), run)
 
 
 def _iterate(operator: Operator, run: Run, request: Request) -> Run:
-    z = run.z or run.q
+    old, z = run.scalars, run.z or run.q
     w = _tree.sub(operator.matvec(z), run.tail)
     diagonal = (_tree.plain_dot if operator.careful else _tree.dot)(z, w)
     w = _tree.axpy(-diagonal, run.q, w)
     preconditioned = operator.precondition(w) if operator.precondition else None
     dot = _tree.careful_dot if operator.careful else _tree.dot
-    unit = _unit(jnp.abs(diagonal) + run.coupling)
-    coupling = jnp.sqrt(dot(_tree.scale(unit, w), _tree.scale(unit, preconditioned or w))) / unit
+    unit, reciprocal = _unit(jnp.abs(diagonal) + old.coupling)
+    square = dot(_tree.scale(unit, w), _tree.scale(unit, preconditioned or w))
 
-    row_size = jnp.abs(diagonal) + coupling + run.coupling
-    shift = capped(request.relative_shift, request.greatest_shift, row_size, operator.eps)
-    shift = jnp.where(run.length == 0, shift, run.shift)
-    multiplier = jnp.where(request.replay, 0, _ratio(run.coupling, run.pivot))
-    pivot = diagonal + shift - multiplier * run.coupling
-    broke_down = (jnp.abs(pivot) <= operator.eps * row_size) | (run.pivot == 0)
-    pivot = jnp.where(jnp.isfinite(row_size), jnp.where(broke_down, 0, pivot), jnp.nan)
-
-    p = _tree.axpy(-multiplier, run.p, z)
-    step = _ratio(run.residual, pivot)
-    term = jnp.where(pivot > 0, step, -step if operator.negative_pivots else 0)
-    s_curvature = run.s_curvature
-    if operator.negative_pivots:
-        s_curvature += jnp.where(term == 0, 0, term**2 * pivot)
-    weight = lax.dynamic_index_in_dim(request.weights, run.length.astype("uint32"), keepdims=False)
-    row = jnp.stack([diagonal, coupling])
+    packed = pack(_eliminate(operator, request, old, diagonal, jnp.sqrt(square) * reciprocal))
+    new = packed.open()
+    p = _tree.axpy(-new.multiplier, run.p, z)
+    row = jnp.stack([diagonal, new.coupling])
     return Run(
-        length=run.length + 1,
-        q=_tree.scale(1 / coupling, w),
-        z=preconditioned and _tree.scale(1 / coupling, preconditioned),
-        tail=_tree.scale(coupling, run.q),
-        coupling=coupling,
+        q=_tree.scale(new.reciprocal, w),
+        z=preconditioned and _tree.scale(new.reciprocal, preconditioned),
+        tail=_tree.scale(new.coupling, run.q),
         p=p,
-        pivot=pivot,
-        residual=-coupling * step,
-        s=_tree.axpy(jnp.where(request.replay, weight, term), p, run.s),
-        s_curvature=s_curvature,
-        shift=shift,
-        rows=lax.dynamic_update_index_in_dim(run.rows, row, run.length.astype("uint32"), 0),
+        s=_tree.axpy(new.term, p, run.s),
+        rows=lax.dynamic_update_index_in_dim(run.rows, row, old.length.astype("uint32"), 0),
+        packed=packed,
     )
 
 
-def _unit(size: Array) -> Array:
-    """A power of two that keeps the square of `size` from underflow and overflow."""
+def _eliminate(
+    operator: Operator, request: Request, old: Scalars, diagonal: Array, coupling: Array
+) -> Scalars:
+    """Take one more row of T into LDL'."""
+    row_size = jnp.abs(diagonal) + coupling + old.coupling
+    norm = jnp.maximum(old.norm, 3 * jnp.maximum(jnp.abs(diagonal), coupling))
+    norm = jnp.where(jnp.isfinite(row_size), norm, old.norm)
+    # A shift that grows with |T| only errs towards smaller pivots and a larger residual.
+    shift = capped(request.relative_shift, request.greatest_shift, norm, operator.eps)
+    multiplier = _ratio(old.coupling, old.pivot)
+    pivot = diagonal + (shift + request.fixed_shift) - multiplier * old.coupling
+    broke_down = (jnp.abs(pivot) <= operator.eps * row_size) | (old.pivot == 0)
+    pivot = jnp.where(jnp.isfinite(row_size), jnp.where(broke_down, 0, pivot), jnp.nan)
+
+    step = _ratio(old.residual, pivot)
+    term = jnp.where(pivot > 0, step, -step if operator.negative_pivots else 0)
+    s_curvature = old.s_curvature
+    if operator.negative_pivots:
+        s_curvature += jnp.where(term == 0, 0, term**2 * pivot)
+    if request.weights is not None:
+        multiplier = jnp.zeros_like(multiplier)
+        term = lax.dynamic_index_in_dim(request.weights, old.length, keepdims=False)
+    return Scalars(
+        length=old.length + 1,
+        coupling=coupling,
+        reciprocal=1 / coupling,
+        multiplier=multiplier,
+        pivot=pivot,
+        square=1 + multiplier**2 * old.square,
+        term=term,
+        residual=-coupling * step,
+        s_curvature=s_curvature,
+        norm=norm,
+    )
+
+
+def _unit(size: Array) -> tuple[Array, Array]:
+    """A power of two that keeps the square of `size` in range, and its reciprocal."""
     large = 2.0 ** (jnp.finfo(size.dtype).maxexp // 4)
-    unit = jnp.where(size > large, large**-2, jnp.ones_like(size))
-    return jnp.where((size > 0) & (size < 1 / large), large**2, unit)
+
+    def power(sign: int) -> Array:
+        unit = jnp.where(size > large, large ** (-2 * sign), jnp.ones_like(size))
+        return jnp.where((size > 0) & (size < 1 / large), large ** (2 * sign), unit)
+
+    return power(1), power(-1)
 
 
 def _ratio(numerator: Scalar, pivot: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxnc import _tree
 from jaxnc._krylov.dense import Dense
 from jaxnc._krylov.limited_memory import LimitedMemory
-from jaxnc._krylov.pairs import Pair
+from jaxnc._krylov.pairs import Lesson
 from jaxnc._tree import Vector
 
 Learned = LimitedMemory | Dense
@@ -38,8 +38,11 @@ def automatic(x: Vector, flops: float | None) -> Learned | None:
     return LimitedMemory()
 
 
-def learn(learned: Learned, state: Any, from_cg: Pair, step: Pair, count: Array, eps: float) -> Any:
-    """Take in the last `count` of the two pairs, but none whose w'y is not clearly positive."""
+def learn(learned: Learned, state: Any, lesson: Lesson, eps: float) -> Any:
+    """Move on to the new gradient, and take in the pairs whose w'y is clearly positive."""
+    from_cg, step, count, g, guess = lesson
+    guess = jnp.where(jnp.isfinite(guess) & (guess > 0), guess, 1)
+    state = state._replace(scale=jnp.where(state.pairs == 0, guess, state.scale))
 
     def take(carry: tuple[Array, Any]) -> tuple[Array, Any]:
         left, state = carry
@@ -47,6 +50,6 @@ def learn(learned: Learned, state: Any, from_cg: Pair, step: Pair, count: Array,
         curvature = _tree.dot(pair.w, pair.y)
         usable = curvature > eps * _tree.norm(pair.w) * _tree.norm(pair.y)
         usable &= jnp.isfinite(curvature)
-        return left - 1, _tree.when(usable, lambda s: learned._learn(s, pair, curvature), state)
+        return left - 1, _tree.when(usable, lambda s: learned._learn(s, pair, curvature, g), state)
 
-    return lax.while_loop(lambda carry: carry[0] > 0, take, (count, state))[1]
+    return lax.while_loop(lambda carry: carry[0] > 0, take, (count, learned._follow(state, g)))[1]

@@ -52,7 +52,13 @@ class LimitedMemory:
         weights = jnp.stack([on_w, -ring.scale * u], axis=1).reshape(-1)
         return _tree.axpy(ring.scale, v, [contract(weights, leaf) for leaf in ring.vectors])
 
-    def _learn(self, ring: _Ring, pair: Pair, curvature: Array) -> _Ring:
+    def _apply_to_gradient(self, ring: _Ring, factor: Array, g: Vector) -> Vector:
+        return self._apply(ring, _tree.scale(factor, g))
+
+    def _follow(self, ring: _Ring, g: Vector) -> _Ring:
+        return ring
+
+    def _learn(self, ring: _Ring, pair: Pair, curvature: Array, g: Vector) -> _Ring:
         """Take in a pair whose w'y is the positive `curvature`."""
         w, y = (_tree.scale(lax.rsqrt(curvature), v) for v in (pair.w, pair.y))
         slot = ring.pairs.astype("uint32") % self.memory

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 # A CPU compiles a loop over a few scalars into one kernel. An accelerator pays for each trip of a
 # loop and not for its width, so it tries many shifts at once.
-_SHIFTS_ON_CPU = 3
+_SHIFTS_ON_CPU = 1
 _SHIFTS_ON_ACCELERATOR = 2047
 _INVERSE_ITERATIONS = 3
 
@@ -23,7 +23,7 @@ class LeftEnd(NamedTuple):
     norm: Array  # an upper bound on |T|
 
 
-def left_end(rows: Array, length: Array, residual: Array) -> LeftEnd:
+def left_end(rows: Array, length: Array, norm: Array, residual: Array) -> LeftEnd:
     """Find T's leftmost eigenvalue by Sturm bisection, and a lower bound on H's.
 
     If CG on H − λI, from the unit vector q, reaches `residual` with positive pivots, then every
@@ -32,17 +32,16 @@ def left_end(rows: Array, length: Array, residual: Array) -> LeftEnd:
     return lax.platform_dependent(
         rows,
         length,
+        norm,
         residual,
         cpu=functools.partial(multisect, _SHIFTS_ON_CPU),
         default=functools.partial(multisect, _SHIFTS_ON_ACCELERATOR),
     )
 
 
-def multisect(shifts: int, rows: Array, length: Array, residual: Array) -> LeftEnd:
+def multisect(shifts: int, rows: Array, length: Array, norm: Array, residual: Array) -> LeftEnd:
     """`left_end`, trying `shifts` equally spaced values in each round."""
     dtype, limits = rows.dtype, jnp.finfo(rows.dtype)
-    live = jnp.arange(len(rows), dtype=length.dtype)[:, None] < length
-    norm = 3 * jnp.max(jnp.where(live, jnp.abs(rows), 0))
     targets = jnp.stack([jnp.full_like(residual, jnp.inf), residual])[:, None]
     offsets = jnp.arange(1, shifts + 1, dtype=dtype)[None, :]
 

@@ -9,6 +9,7 @@ from jaxnc import _tree
 from jaxnc._krylov.passes import Outcome
 from jaxnc._method.method import Method
 from jaxnc._method.rules import Candidates, Choice
+from jaxnc._packing import together
 from jaxnc._records import Direction
 from jaxnc._tree import Vector
 
@@ -16,12 +17,17 @@ _PAPER_C2 = 1e20
 
 
 class Ray(NamedTuple):
-    """A direction p at the iterate."""
+    """A direction p at the iterate: `factor` times `unscaled`."""
 
-    vector: Vector
+    unscaled: Vector
+    factor: Array
     norm: Array
     slope: Array  # g'p
     curvature: Array  # p'Hp, or 0 where it is not known
+
+    @property
+    def vector(self) -> Vector:
+        return _tree.scale(self.factor, self.unscaled)
 
 
 class Path(NamedTuple):
@@ -47,21 +53,23 @@ def newton_ray(
     # The tuned search sets its own first step, and a unit vector cannot overflow.
     length = grad_norm if method.search == "paper" else jnp.ones_like(grad_norm)
     steepest = Ray(
-        _tree.scale(-length / jnp.where(grad_norm > 0, grad_norm, 1), g),
+        g,
+        -length / jnp.where(grad_norm > 0, grad_norm, 1),
         length,
         -length * grad_norm,
         jnp.where(known, krylov.first_curvature * length**2, 0),
     )
-    return _tree.select(related, Ray(krylov.s, norm, slope, curvature), steepest), related
+    newton = Ray(krylov.s, jnp.ones_like(norm), norm, slope, curvature)
+    ray, related = together((_tree.select(related, newton, steepest), related))
+    # Read from the packed flag, so that the scalars take one kernel.
+    return ray._replace(unscaled=_tree.select(related, krylov.s, g)), related
 
 
 def unit_ray(vector: Vector, curvature: Array, g: Vector) -> Ray:
     """The vector at unit length, signed so that g'd ≤ 0, with sgn(0) = +1."""
     norm, slope = _tree.norm(vector), _tree.dot(g, vector)
     factor = jnp.where(slope > 0, -1 / norm, 1 / norm)
-    return Ray(
-        _tree.scale(factor, vector), jnp.ones_like(norm), factor * slope, curvature * factor**2
-    )
+    return together(Ray(vector, factor, jnp.ones_like(norm), factor * slope, curvature * factor**2))
 
 
 def choose(
@@ -71,7 +79,7 @@ def choose(
     along_s = Path(jnp.int32(Direction.NEWTON), s, None)
     along_d = Path(jnp.int32(Direction.NEGATIVE_CURVATURE), d, None)
     if method.curve is not None:
-        straight = Ray(_tree.zeros_like(g), *(jnp.zeros_like(s.norm),) * 3)
+        straight = Ray(_tree.zeros_like(g), *(jnp.zeros_like(s.norm),) * 4)
         curve = Path(jnp.int32(Direction.CURVE), s, d)
         straight_path = _tree.select(must_take_d, along_d, along_s)._replace(bend=straight)
         return lax.cond(found & ~must_take_d, lambda: curve, lambda: straight_path)
@@ -85,4 +93,8 @@ def choose(
         answer = answer.take_d
     if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
         raise TypeError("Method.choice must return one boolean, or a jaxnc.rules.Choice.")
-    return lax.cond(must_take_d | (found & answer), lambda: along_d, lambda: along_s)  # (2.1)
+    # Only the kind goes through the branches, which would copy a vector.
+    kind = lax.cond(
+        must_take_d | (found & answer), lambda: along_d.kind, lambda: along_s.kind
+    )  # (2.1)
+    return _tree.select(kind == along_d.kind, along_d, along_s)

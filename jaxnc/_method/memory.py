@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _tree
+from jaxnc._krylov.passes import Outcome
 from jaxnc._method.directions import Path
 from jaxnc._method.search import Found
 from jaxnc._records import Direction
@@ -14,46 +15,70 @@ CG_CAP = 10_000
 _LEAST_BUDGET = 4
 _BUDGET_GROWTH = 4
 _GOOD_SHARE = 0.7
+_TOLERANCE_PER_SURPRISE = 3
 _RADIUS_GROWTH = 4
 _WAIT_PER_ITERATION = 16
 _RATE_STEPS = 8
+_FALL_PER_GAIN = 1.8  # the tangent to a parabola falls twice as far as the parabola
 
 
 class Memory(NamedTuple):
     sigma: Array  # the latest step length along a d
     radius: Array  # the tuned search's first trial along s is no longer than this
     budget: Array  # CG's iterations in a step that uses CG
+    surprise: Array  # how far the latest |g| was from CG's residual, relative to the |g| before
     wait: Array  # steps along s = −Mg, with no CG, before CG is tried again
     rate: Array  # the recent decrease in f per gradient in such steps
+    gain: Array  # the decrease in the latest step if it was such a step, or else inf
 
 
 def first_memory(dtype: Any, wait: int) -> Memory:
     one = jnp.ones((), dtype)
     budget = jnp.int32(_LEAST_BUDGET + wait // _WAIT_PER_ITERATION)
-    return Memory(sigma=one, radius=one, budget=budget, wait=jnp.int32(wait), rate=one - 1)
+    return Memory(one, one, budget, one, jnp.int32(wait), rate=one - 1, gain=one * jnp.inf)
 
 
-def budget_tolerance(memory: Memory) -> Array:
-    """A model that has earned a long CG run has earned an accurate one: restarts waste its work."""
-    return _LEAST_BUDGET / memory.budget.astype(memory.sigma.dtype)
+def earned_tolerance(memory: Memory) -> Array:
+    """A model that has held has earned an accurate solve: restarts waste CG's work.
+
+    The second term is the first choice of Eisenstat and Walker (1996), loosened.
+    """
+    by_budget = _LEAST_BUDGET / memory.budget.astype(memory.sigma.dtype)
+    return jnp.minimum(by_budget, _TOLERANCE_PER_SURPRISE * memory.surprise)
 
 
-def first_radius(size: Array) -> Array:
-    """The first trial from an x of this size stays close: far away, a loss may raise an error."""
-    return jnp.maximum(1, size / 10)
+def at_new_point(memory: Memory, size: Array) -> Memory:
+    """The memory for a start or a new loss, at an x of this size."""
+    # The first trial stays close: far away, a loss may raise an error.
+    radius, one = jnp.maximum(1, size / 10), jnp.ones_like(size)
+    return memory._replace(radius=radius, surprise=one, gain=one * jnp.inf)
 
 
-def remember(memory: Memory, path: Path, found: Found, length: Array, iterations: Array) -> Memory:
-    """The memory after an accepted step of this length, which took these CG iterations."""
+def likely_step(memory: Memory, slope: Array) -> Array:
+    """The α along −Mg that would gain about as much as the last such step.
+
+    The rule is (3.60) of Nocedal and Wright. A self-scaled M errs on the large side.
+    """
+    alpha = _FALL_PER_GAIN * memory.gain / -slope
+    return jnp.where(alpha > 0, alpha, 1)
+
+
+def remember(
+    memory: Memory, path: Path, found: Found, length: Array, krylov: Outcome, fall: Array
+) -> Memory:
+    """The memory after an accepted step of this length, which multiplied |g| by `fall`."""
+    iterations, held = krylov.iterations, _model_held(path, found)
+    comparable = held & (found.alpha == 1) & (iterations > 0) & ~krylov.indefinite & krylov.finite
     along_d = path.kind == Direction.NEGATIVE_CURVATURE
     grown = jnp.minimum(_BUDGET_GROWTH * memory.budget, CG_CAP)
     grown = jnp.where(iterations >= memory.budget, grown, memory.budget)
     shrunk = jnp.maximum(memory.budget // 2, _LEAST_BUDGET)
-    budget = jnp.where(_model_held(path, found), grown, shrunk)
+    budget = jnp.where(held, grown, shrunk)
     return memory._replace(
         sigma=jnp.where(along_d, found.alpha, memory.sigma),
         radius=jnp.maximum(memory.radius, _RADIUS_GROWTH * length),
         budget=jnp.where(iterations > 0, budget, memory.budget),
+        surprise=jnp.where(comparable, jnp.abs(fall - krylov.residual), 1),
     )
 
 
@@ -67,11 +92,13 @@ def share_with_cg(memory: Memory, path: Path, found: Found, iterations: Array) -
     alone = memory._replace(
         wait=jnp.where(found.slope <= path.ray.slope, 0, jnp.maximum(memory.wait - 1, 0)),
         rate=memory.rate + (rate - memory.rate) / _RATE_STEPS,
+        gain=-found.change,
     )
     keeps = _model_held(path, found) & (rate >= memory.rate / 2)
     with_cg = memory._replace(
         wait=jnp.where(keeps, 0, _WAIT_PER_ITERATION * memory.budget),
         rate=memory.rate / 2,
+        gain=jnp.full_like(memory.gain, jnp.inf),
     )
     return _tree.select(iterations > 0, with_cg, alone)
 

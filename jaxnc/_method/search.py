@@ -3,7 +3,6 @@
 They are one loop with different rules for the next trial, so that the objective is compiled once.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxnc import _tree
 from jaxnc._method.directions import Path
 from jaxnc._method.method import Method
+from jaxnc._packing import Packed, pack
 from jaxnc._records import Direction
 from jaxnc._tree import Vector
 
@@ -78,8 +78,10 @@ class _Carry(NamedTuple):
     rejected: Array
     saw_minus_infinity: Array
     best: _Best
-    vector: Vector  # the path's, less its frozen entries
-    vetting: Array  # the next trial serves only to find those entries
+    vetting: Array  # the next trial serves only to find the frozen entries
+    # These ride along so that their scalars are packed. The path loses its frozen entries.
+    path: Path
+    terms: Terms
 
 
 def search(
@@ -87,20 +89,27 @@ def search(
 ) -> Found:
     """Search along the path. Without gradients in `evaluate`, the point keeps the origin's."""
     dtype = terms.first.dtype
-    perturbing = path.kind == Direction.PERTURBATION
-    most = jnp.minimum(terms.trials, _trial_cap(method.beta, eps))
 
-    def moved(alpha: Array, vector: Vector) -> Vector:
-        x = _tree.axpy(_weights(method, path, alpha)[0], vector, origin.x)
+    def goes_on(carry: _Carry) -> Array:
+        most = jnp.minimum(carry.terms.trials, _trial_cap(method.beta, eps))
+        return (jnp.abs(carry.alpha) > 0) & (carry.trials < most)
+
+    def placed(carry: _Carry) -> tuple[Packed[_Carry], Vector]:
+        """The carry with its next trial point, or with the best point once the search is over."""
+        packed = pack(carry)
+        carry = packed.open()
+        alpha = jnp.where(carry.vetting, _VETTING * carry.alpha, carry.alpha)
+        alpha = jnp.where(goes_on(carry), alpha, carry.best.alpha)
+        path, (along, across) = carry.path, _weights(method, carry.path, alpha)
+        x = _tree.axpy(along, path.ray.vector, origin.x)
         if path.bend is not None:
-            x = _tree.axpy(_weights(method, path, alpha)[1], path.bend.vector, x)
-        return _tree.select(terms.unconditional | (alpha == 0), origin.x, x)
+            x = _tree.axpy(across, path.bend.vector, x)
+        return packed, _tree.select(carry.terms.unconditional | (alpha == 0), origin.x, x)
 
-    def trial(carry: _Carry) -> _Carry:
-        alpha, best = carry.alpha, carry.best
-        fun, aux, grad = evaluate(
-            moved(jnp.where(carry.vetting, _VETTING * alpha, alpha), carry.vector)
-        )
+    def trial(carry: _Carry, x: Vector) -> _Carry:
+        alpha, best, path, terms = carry.alpha, carry.best, carry.path, carry.terms
+        perturbing = path.kind == Direction.PERTURBATION
+        fun, aux, grad = evaluate(x)
         change = (fun - origin.fun).astype(dtype)
         first_slope, promised = _model(method, path, alpha)
         hidden = jnp.abs(change) <= terms.noise
@@ -108,7 +117,7 @@ def search(
             slope = first_slope
             acceptable = (change <= method.mu * promised) | (hidden & (-promised <= terms.noise))
         else:
-            slope = _chord_slope(method, path, alpha, grad, carry.vector)
+            slope = _chord_slope(method, path, alpha, grad)
             # The trapezoid rule sees a decrease that rounding hides (Hager and Zhang, 2005).
             change = jnp.where(hidden & ~perturbing, alpha * (first_slope + slope) / 2, change)
             acceptable = (change <= method.mu * promised) & (change < best.change)
@@ -132,10 +141,12 @@ def search(
             other = jnp.where(alpha > 0, -alpha, -_PERTURBATION_GROWTH * alpha)
             other = jnp.where(~acceptable & (other <= terms.longest), other, 0)
             following = jnp.where(perturbing, other, following)
-        vector, vetting, rejected = carry.vector, carry.vetting, carry.rejected | ~acceptable
+        vetting, rejected = carry.vetting, carry.rejected | ~acceptable
         if method.check_curvature and grad is not None:
             applies = vetting & (perturbing | (slope != 0))
-            vector = _tree.when(applies, functools.partial(_tree.without_frozen, grad), vector)
+            vector = path.ray.unscaled
+            vector = _tree.select(applies, _tree.without_frozen(grad, vector), vector)
+            path = path._replace(ray=path.ray._replace(unscaled=vector))
             following = jnp.where(vetting, alpha, following)
             acceptable, rejected = acceptable & ~vetting, rejected & ~vetting
         candidate = _Best(alpha, change, slope, fun, aux, grad or best.grad)
@@ -145,8 +156,9 @@ def search(
             rejected=rejected,
             saw_minus_infinity=carry.saw_minus_infinity | jnp.isneginf(fun),
             best=_tree.select(acceptable, candidate, best),
-            vector=vector,
             vetting=jnp.bool_(False),
+            path=path,
+            terms=terms,
         )
 
     zero, no = jnp.zeros((), dtype), jnp.bool_(False)
@@ -155,9 +167,15 @@ def search(
         _Best(zero, zero, zero, *origin[1:]),
         terms.random & (method.search == "tuned"),
     )
-    start = _Carry(first, jnp.int32(0), no, no, nowhere, path.ray.vector, vetting)
-    end = lax.while_loop(lambda c: (jnp.abs(c.alpha) > 0) & (c.trials < most), trial, start)
+    start = _Carry(first, jnp.int32(0), no, no, nowhere, vetting, path, terms)
+    # The point is carried, or XLA would compute it again at each use in the objective.
+    packed, x = lax.while_loop(
+        lambda c: goes_on(c[0].open()), lambda c: placed(trial(c[0].open(), c[1])), placed(start)
+    )
 
+    end = packed.open()
+    path, terms = end.path, end.terms
+    first, perturbing = jnp.minimum(terms.first, terms.longest), path.kind == Direction.PERTURBATION
     best = end.best
     accepted = best.alpha != 0
     if method.search == "tuned":
@@ -166,7 +184,7 @@ def search(
         bent = jnp.abs(best.slope - first_slope) > _LEAST_SLOPE_CHANGE * jnp.abs(first_slope)
         accepted &= (best.fun < origin.fun) | bent | terms.unconditional
     return Found(
-        point=Point(moved(best.alpha, end.vector), best.fun, best.aux, best.grad),
+        point=Point(x, best.fun, best.aux, best.grad),
         accepted=accepted,
         alpha=best.alpha,
         change=best.change,
@@ -225,8 +243,8 @@ def _model(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
     return slope, jnp.where(path.kind == Direction.CURVE, curved, promised)
 
 
-def _chord_slope(method: Method, path: Path, alpha: Array, grad: Vector, vector: Vector) -> Array:
-    slope = _tree.dot(grad, vector)
+def _chord_slope(method: Method, path: Path, alpha: Array, grad: Vector) -> Array:
+    slope = _tree.dot(grad, path.ray.vector)
     if path.bend is None:
         return slope
     along, across = _weights(method, path, alpha)

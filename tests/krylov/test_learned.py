@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import jaxnc
+from jaxnc import _tree
 from jaxnc._krylov import learned
-from jaxnc._krylov.pairs import Pair
+from jaxnc._krylov.pairs import Lesson, Pair
 from jaxnc.preconditioners import Dense, LimitedMemory
 
 N = 7
@@ -28,15 +29,27 @@ def bfgs(matrix, w, y):
     return projection.T @ matrix @ projection + np.outer(w, w) / (w @ y)
 
 
-def taught(preconditioner, lessons, expected=np.nan):
-    """The matrix that `preconditioner` holds after these pairs, given two at a time."""
-    learn = jax.jit(lambda *a: learned.learn(preconditioner, *a, jnp.int32(2), 1e-16))
-    state = preconditioner._blank(leaves(np.zeros(N)))
-    given = [Pair(leaves(w), leaves(y), jnp.asarray(expected * (w @ y))) for w, y in lessons]
-    for from_cg, step in zip(given[::2], given[1::2], strict=True):
-        state = learn(state, from_cg, step)
-    columns = [preconditioner._apply(state, leaves(axis)) for axis in np.eye(N)]
-    return np.array([np.concatenate([leaf.ravel() for leaf in column]) for column in columns])
+def matrices(preconditioner, lessons, guess=1e-9, predicts=False):
+    """The matrix that `preconditioner` holds after each of these pairs."""
+
+    @jax.jit
+    def learn(state, lesson):
+        state = learned.learn(preconditioner, state, lesson, 1e-16)
+        matrix = jax.vmap(lambda v: _tree.ravel(preconditioner._apply(state, leaves(v))))(np.eye(N))
+        return state, matrix, _tree.ravel(preconditioner._apply_to_gradient(state, 1, lesson.grad))
+
+    state, g, matrix = preconditioner._blank(leaves(np.zeros(N))), np.zeros(N), np.eye(N)
+    for w, y in lessons:
+        g = g + np.nan_to_num(y)
+        expected = w @ np.linalg.solve(matrix, w) if predicts else np.nan
+        pair = Pair(leaves(w), leaves(y), np.float64(expected))
+        state, matrix, mg = learn(state, Lesson(pair, pair, np.int32(1), leaves(g), guess))
+        np.testing.assert_allclose(mg, matrix @ g, rtol=1e-7)
+        yield np.asarray(matrix)
+
+
+def taught(*arguments, **keywords):
+    return list(matrices(*arguments, **keywords))[-1]
 
 
 @pytest.mark.parametrize("count", [2, 8])
@@ -49,16 +62,35 @@ def test_limited_memory_is_bfgs_on_the_latest_pairs(count):
     np.testing.assert_allclose(taught(LimitedMemory(3), lessons), matrix, atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("expected", "growth", "count"),
-    [(np.nan, 1, 4), (3.0, 3, 4), (0.1, 0.9, 4), (1e-4, 0.1, 4), (1.02, 1.02, 70)],
-)
-def test_dense_is_self_scaled_bfgs(expected, growth, count):
-    (w, y), *rest = lessons = pairs(count)
-    matrix = bfgs(np.eye(N) * (w @ y) / (y @ y), w, y)
-    for w, y in rest:
-        matrix = bfgs(growth * matrix, w, y)
-    np.testing.assert_allclose(taught(Dense(), lessons, expected), matrix, atol=1e-12)
+@pytest.mark.parametrize("guess", [1e-9, 5.0])
+def test_dense_is_bfgs_on_pairs_that_it_did_not_predict(guess):
+    (w, y), *_ = lessons = pairs(4)
+    matrix = np.eye(N) * max(guess, (w @ y) / (y @ y))
+    for w, y in lessons:
+        matrix = bfgs(matrix, w, y)
+    np.testing.assert_allclose(taught(Dense(), lessons, guess=guess), matrix, atol=1e-12)
+
+
+def test_dense_is_self_scaled_broyden_on_its_own_steps():
+    rng = np.random.default_rng(1)
+    lessons = [(w, rng.uniform(0.5, 2, N) * y) for w, y in pairs(300)]
+    lessons = [(w, y) for w, y in lessons if w @ y > 0]
+    held, thetas = list(matrices(Dense(), lessons, predicts=True)), []
+    for count, (w, y) in enumerate(lessons[1:], 1):
+        matrix = held[count - 1].copy()
+        my = matrix @ y
+        b, h = w @ np.linalg.solve(matrix, w) / (w @ y), y @ my / (w @ y)
+        a = b * h - 1
+        r = min(1, h * (1 - np.sqrt(a / (1 + a))))
+        theta = max((r - 1) / a, min(1 / r if count >= 256 else 0, (1 - b) / b))
+        u, c, v = 1 + a * theta, min(1, 1 / b), w / (w @ y) - my / (y @ my)
+        t = min(c, u) if theta <= 0 else c * min(1, 1 / theta)
+        matrix += (1 - theta) / u * (y @ my) * np.outer(v, v) - np.outer(my, my) / (y @ my)
+        matrix = matrix / t + np.outer(w, w) / (w @ y)
+        np.testing.assert_allclose(held[count], matrix, atol=1e-9)
+        thetas.append(theta)
+    assert min(thetas) < 0 < max(thetas)
+    np.testing.assert_allclose(held[-1], held[-1].T, atol=1e-12)
 
 
 @pytest.mark.parametrize("preconditioner", [LimitedMemory(3), Dense()])

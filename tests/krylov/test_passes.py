@@ -89,7 +89,8 @@ def test_d_has_the_negative_curvature_that_is_reported(seed, n, ritz, preconditi
     d = np.asarray(outcome.d[0])
     assert outcome.d_curvature < 0
     assert outcome.d_curvature == pytest.approx(d @ matrix @ d, rel=1e-6)
-    assert outcome.products == (2 * outcome.iterations + 1 if ritz else outcome.iterations)
+    second_pass = outcome.products - outcome.iterations
+    assert 0 < second_pass <= outcome.iterations if ritz else second_pass == 0
     if ritz and not preconditioned:
         assert d @ matrix @ d / (d @ d) == pytest.approx(float(outcome.spectrum.value), rel=1e-6)
 
@@ -98,7 +99,7 @@ def test_lanczos_carries_on_after_a_zero_first_pivot():
     matrix, b = np.diag([-3.0, -1, 1, 3]), np.ones(4)
     outcome = solve(matrix, b)
     assert outcome.iterations == 4
-    assert outcome.d_curvature == pytest.approx(-3)
+    assert outcome.d_curvature / np.sum(outcome.d[0] ** 2) == pytest.approx(-3)
     np.testing.assert_array_equal(outcome.s[0], 0)
 
 
@@ -120,11 +121,13 @@ def test_the_probe_brackets_the_leftmost_eigenvalue(seed, n, kind, limit):
         assert leftmost < -1e-6 or outcome.spectrum.bound > -1e-6
 
 
-@pytest.mark.parametrize("shifts", [3, 2047])
+@pytest.mark.parametrize("shifts", [1, 2047])
 def test_the_tridiagonal_pair_on_a_cpu_and_as_an_accelerator_finds_it(shifts):
     @jax.jit
     def pair(rows, length):
-        end = tridiagonal.multisect(shifts, rows, length, jnp.asarray(1e-3))
+        end = tridiagonal.multisect(
+            shifts, rows, length, 3 * jnp.abs(rows).max(), jnp.asarray(1e-3)
+        )
         return end.value, tridiagonal.leftmost_vector(rows, length, end)
 
     rng = np.random.default_rng(0)
