@@ -25,6 +25,7 @@ class _Matrix(NamedTuple):
     pairs: Array  # taken in so far
     matrix: Array
     scale: Array
+    grown: Array  # the factor by which M has been scaled since it was last made symmetric
     pending: Array  # the two rows of each U
     weights: Array  # each C
     mg: Array  # M times the latest gradient
@@ -96,11 +97,15 @@ class Dense:
         state = state._replace(
             pairs=state.pairs + 1,
             scale=scale,
+            grown=jnp.where(first, 1, growth * state.grown),
             pending=lax.dynamic_update_slice_in_dim(state.pending, jnp.stack(w + v), 2 * slot, 0),
             weights=lax.dynamic_update_index_in_dim(state.weights, weights, slot, 0),
             mg=growth * state.mg + added,
         )
-        return _tree.when(slot == _PENDING - 1, _settled, state)
+        # No update corrects the asymmetry that rounding leaves, and each one multiplies it.
+        lopsided = state.grown > jnp.finfo(h.dtype).eps ** -0.25
+        state = _tree.when((slot == _PENDING - 1) | lopsided, _settled, state)
+        return _tree.when(lopsided, _symmetric, state)
 
 
 def _growth_and_phi(b: Array, h: Array, young: Array) -> tuple[Array, Array]:
@@ -125,6 +130,7 @@ def _identity(n: int, dtype: Any) -> _Matrix:
         pairs=jnp.int32(0),
         matrix=jnp.eye(n, dtype=dtype),
         scale=jnp.ones((), dtype),
+        grown=jnp.ones((), dtype),
         pending=jnp.zeros((2 * _PENDING, n), dtype),
         weights=jnp.zeros((_PENDING, 2, 2), dtype),
         mg=jnp.zeros(n, dtype),
@@ -145,10 +151,13 @@ def _weighted(weights: Array, rows: Array) -> Array:
 
 def _settled(state: _Matrix) -> _Matrix:
     updates = contract(state.pending.T, _weighted(state.weights, state.pending))
-    matrix = state.matrix + updates
     return state._replace(
-        # No update corrects rounding's asymmetry, and each `growth` would multiply it.
-        matrix=state.scale / 2 * (matrix + matrix.T),
+        matrix=state.scale * (state.matrix + updates),
         scale=jnp.ones_like(state.scale),
         weights=jnp.zeros_like(state.weights),
     )
+
+
+def _symmetric(state: _Matrix) -> _Matrix:
+    matrix = (state.matrix + state.matrix.T) / 2
+    return state._replace(matrix=matrix, grown=jnp.ones_like(state.grown))

@@ -72,10 +72,17 @@ def test_dense_is_bfgs_on_pairs_that_it_did_not_predict(guess):
 
 
 def test_dense_is_self_scaled_broyden_on_its_own_steps():
-    rng = np.random.default_rng(1)
-    lessons = [(w, rng.uniform(0.5, 2, N) * y) for w, y in pairs(300)]
-    lessons = [(w, y) for w, y in lessons if w @ y > 0]
-    held, thetas = list(matrices(Dense(), lessons, predicts=True)), []
+    rng, held, lessons, thetas = np.random.default_rng(1), [np.eye(N)], [], []
+
+    def steps():
+        for _ in range(300):
+            w = held[-1] @ rng.normal(size=N)
+            lessons.append((w, rng.uniform(0.5, 2, N) * np.arange(1, N + 1) * w))
+            yield lessons[-1]
+
+    for matrix in matrices(Dense(), steps(), predicts=True):
+        held.append(matrix)
+    del held[0]
     for count, (w, y) in enumerate(lessons[1:], 1):
         matrix = held[count - 1].copy()
         my = matrix @ y
@@ -90,7 +97,8 @@ def test_dense_is_self_scaled_broyden_on_its_own_steps():
         np.testing.assert_allclose(held[count], matrix, atol=1e-9)
         thetas.append(theta)
     assert min(thetas) < 0 < max(thetas)
-    np.testing.assert_allclose(held[-1], held[-1].T, atol=1e-12)
+    # The scale has grown by many orders of magnitude in all, and so would any asymmetry.
+    np.testing.assert_allclose(held[-1], held[-1].T, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("preconditioner", [LimitedMemory(3), Dense()])
