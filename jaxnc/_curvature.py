@@ -14,7 +14,7 @@ from jaxnc import _checks, _options, _tree
 from jaxnc._krylov import eigenpair, symmlq
 from jaxnc._krylov.eigenpair import Eigenpair
 from jaxnc._krylov.lanczos import Operator
-from jaxnc._objective import HVP_MODES, Inputs, Objective, Staged, stage_objective
+from jaxnc._objective import Inputs, Objective, Staged, check_hvp, stage_objective
 from jaxnc._parameters import Layout, PyTree, refuse_derivatives
 from jaxnc._tree import LinearMap, Vector
 
@@ -124,8 +124,7 @@ def _stage(
         _checks.number("tol", tol, 0, below=1)
     if max_cost is not None:
         _checks.number("max_cost", max_cost, 3)  # a gradient and one product
-    if not callable(hvp):
-        _checks.one_of("hvp", hvp, ("auto", *HVP_MODES), "a function hvp(x, v, *args)")
+    check_hvp(hvp)
     if preconditioner is not None:
         _checks.function("preconditioner", preconditioner, "apply(x, v, *args), or None")
     return stage_objective(fun, layout, x, frozen, args, hvp=hvp, preconditioner=preconditioner)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc import _packing, _proposal, _stopping, _tree
+from jaxnc import _packing, _proposal, _stopping, _subproblem, _tree
 from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._krylov import learned
 from jaxnc._krylov.pairs import Lesson, Pair
@@ -52,7 +52,8 @@ def _turn(plan: Plan, inputs: Inputs, limits: Limits, it: Iterate, live: Array) 
 
     dot = _tree.plain_dot if plan.method.safeguards == "paper" else _tree.dot
     grad_norm = _tree.wide_norm(found.point.grad, dot)
-    descends = found.accepted & ~evaluating & _is_progress(plan, limits, it, found, grad_norm)
+    descends = found.accepted & ~evaluating
+    descends &= _is_progress(plan, limits, it, found, grad_norm)
     moved = descends & (it.spent.nit < limits.max_steps)
     point, grad_norm = _tree.select(
         moved | evaluating, (found.point, grad_norm), (it.point, it.grad_norm)
@@ -92,11 +93,8 @@ def _search(
 
 def _is_progress(plan: Plan, limits: Limits, it: Iterate, found: Found, grad_norm: Array) -> Array:
     """Whether a step that the search accepted is worth taking."""
-    eps, gain, flatter = (
-        plan.objective.eps,
-        it.point.fun - found.point.fun,
-        grad_norm < it.grad_norm,
-    )
+    eps = plan.objective.eps
+    gain, flatter = it.point.fun - found.point.fun, grad_norm < it.grad_norm
     if plan.method.search == "paper":
         return jnp.isfinite(grad_norm) & ((gain > 0) | flatter)
     if limits.gtol is not None:
@@ -105,7 +103,12 @@ def _is_progress(plan: Plan, limits: Limits, it: Iterate, found: Found, grad_nor
     checking = _stopping.is_verifying(it.phase)
     checking &= _stopping.gradient_is_small(it.grad_norm, it.watch, None, eps)
     shows = flatter | (gain > _stopping.noise(it.point.fun, eps))
-    return jnp.isfinite(grad_norm) & (shows | ~checking)
+    worthwhile = shows | ~checking
+    if _subproblem.may_rescale(plan, limits):
+        step = _tree.sub(found.point.x, it.point.x)
+        clear = _stopping.is_clear_step(step, gain, it.point.x, it.point.fun, it.watch, eps)
+        worthwhile = jnp.where(it.phase == Phase.RESCALE, clear, worthwhile)
+    return jnp.isfinite(grad_norm) & worthwhile
 
 
 def _counted(
@@ -190,6 +193,9 @@ def _judged(
         phase, ending = jnp.where(decided, Phase.PROBE, phase), jnp.where(decided, verdict, ending)
     else:
         ending = jnp.where(phase == Phase.PROBE, success, ending)
+    if _subproblem.may_rescale(plan, limits):
+        unresolved = proposal.probing & proposal.singular
+        watch, phase, ending = _stopping.judge_units(watch, turn, phase, ending, unresolved)
 
     blocked = found.saw_minus_infinity & ~proposal.probing & _stopping.is_stuck(watch, turn)
     finite = jnp.isfinite(turn.fun) & jnp.isfinite(turn.grad_norm)
@@ -224,7 +230,7 @@ def _remembered(
     unknown = jnp.full_like(turn.length, jnp.nan)
     # For w = −αMg, M predicts that w'y is −αg'w.
     by_m_alone = proposal.related & (krylov.iterations == 0)
-    has_cg_pair = ~proposal.probing & (krylov.iterations > 1)
+    has_cg_pair = ~proposal.probing & (old.phase != Phase.RESCALE) & (krylov.iterations > 1)
     lesson = Lesson(
         from_cg=Pair(krylov.d, krylov.d_product, unknown),
         step=Pair(

@@ -10,13 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc import _derivatives
-from jaxnc._derivatives import HVP_MODES, Gradient
+from jaxnc import _checks, _derivatives
+from jaxnc._derivatives import Gradient
 from jaxnc._parameters import Layout, PyTree, Skeleton, is_array
 from jaxnc._staging import Program, stage
 from jaxnc._tree import LinearMap, Vector
-
-__all__ = ["HVP_MODES", "Inputs", "Objective", "Staged", "stage_objective"]
 
 
 class Inputs(NamedTuple):
@@ -35,7 +33,7 @@ class Objective:
     fun: Program
     gradient: Program | None  # the value, aux and gradient; None derives them from `fun`
     hvp: Program | None  # None derives it from the gradient
-    hvp_name: str  # one of HVP_MODES, or "user"
+    hvp_name: str  # one of `_derivatives.HVP_MODES`, or "user"
     preconditioner: Program | None
     eps: float  # the rounding unit of the coarsest of the parameters and the value
 
@@ -68,6 +66,12 @@ class Staged(NamedTuple):
     inputs: Inputs
     aux: Skeleton
     outputs: list[jax.ShapeDtypeStruct]  # the value, then the arrays of aux
+
+
+def check_hvp(hvp: Any) -> None:
+    if not callable(hvp):
+        modes = ("auto", *_derivatives.HVP_MODES)
+        _checks.one_of("hvp", hvp, modes, "a function hvp(x, v, *args)")
 
 
 def stage_objective(
@@ -129,9 +133,8 @@ def stage_objective(
         if mode != "user":
             mode = _derivatives.working_mode(direct, mode, eps, data, x, known_as=gradient[0])
         if mode in ("forward", "reverse"):
-            product = stage(functools.partial(_derivatives.product, direct, mode, eps), data, x, x)[
-                :2
-            ]
+            multiply = functools.partial(_derivatives.product, direct, mode, eps)
+            product = stage(multiply, data, x, x)[:2]
     objective = Objective(traced.program, gradient[0], product[0], mode, apply[0], eps)
     inputs = Inputs(traced.inputs, gradient[1], product[1], apply[1])
     return Staged(objective, inputs, aux_skeletons[0], outputs)

@@ -17,7 +17,7 @@ from jaxnc._krylov import learned
 from jaxnc._krylov.learned import Learned
 from jaxnc._mesh import under_mesh_of
 from jaxnc._method.method import Method
-from jaxnc._objective import HVP_MODES, Staged, stage_objective
+from jaxnc._objective import Staged, check_hvp, stage_objective
 from jaxnc._parameters import Layout, PyTree, is_traced
 from jaxnc._records import Ending
 from jaxnc._result import Result, result_of
@@ -76,8 +76,7 @@ class Solver:
             raise TypeError("With history=True, max_steps sizes the history. Pass a Python int.")
         if check_curvature is not None:
             method = dataclasses.replace(method, check_curvature=check_curvature)
-        if not callable(hvp):
-            _checks.one_of("hvp", hvp, ("auto", *HVP_MODES), "a function hvp(x, v, *args)")
+        check_hvp(hvp)
         if callback is not None:
             _checks.function("callback", callback, "(record)")
 

@@ -33,6 +33,7 @@ class Phase:
     VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
     VERIFY_SLOW = 3  # the same, where the loss has levelled off
     PROBE = 4
+    RESCALE = 5  # a step with an accurate s, in which each entry of x is its own unit
 
 
 class Window(NamedTuple):
@@ -55,7 +56,7 @@ class Watch(NamedTuple):
     least_grad: Array
     idle: Array  # grows with each step that improves neither f nor |g|
     probe_products: Array  # spent at this point
-    doubt: Array  # the ending if the coming probe does not excuse the gradient; RUNNING for none
+    pending: Array  # the ending that the coming probe or rescaled step may lift; RUNNING for none
     window: Window
 
 
@@ -90,8 +91,8 @@ class Probe(NamedTuple):
 def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
     zero = jnp.int32(0)
     window = Window(zero, zero, fun, grad_norm, zero)
-    doubt = jnp.int32(Ending.RUNNING)
-    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, doubt, window)
+    none = jnp.int32(Ending.RUNNING)
+    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, none, window)
 
 
 def tolerance(eps: float) -> float:
@@ -205,8 +206,8 @@ def judge(
         (small | stuck, Phase.VERIFY),
         otherwise=Phase.STEP,
     )
-    probed_here = (turn.phase == Phase.PROBE) & ~turn.moved
-    watch = watch._replace(doubt=jnp.where(probed_here, watch.doubt, failure))
+    checked_here = ((turn.phase == Phase.PROBE) | (turn.phase == Phase.RESCALE)) & ~turn.moved
+    watch = watch._replace(pending=jnp.where(checked_here, watch.pending, failure))
     return watch, phase, jnp.where(doubtful, Ending.RUNNING, failure)
 
 
@@ -215,7 +216,7 @@ def judge_probe(
 ) -> tuple[Watch, Array]:
     """The history, and the ending if the probe has not led to a step."""
     spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
-    doubted = watch.doubt != Ending.RUNNING
+    doubted = watch.pending != Ending.RUNNING
     # Rounding x alone leaves a gradient of eps |H| |x|.
     excused = eps**0.75 * probe.hessian_norm * probe.x_norm
     underflowed = (turn.fun == 0) & (turn.grad_norm > 0) & (turn.grad_norm <= 4 * eps)
@@ -225,11 +226,41 @@ def judge_probe(
         (probe.flat_direction & (spent < _FLAT_DIRECTION_PRODUCTS), Ending.RUNNING),
         (underflowed, Ending.AT_ROUNDING),
         (probe.curvature < -_PRODUCT_NOISE * probe.hessian_norm, Ending.CURVATURE_UNUSABLE),
-        (doubted & (turn.grad_norm > excused), watch.doubt),
+        (doubted & (turn.grad_norm > excused), watch.pending),
         (probe.hessian_norm == 0, Ending.FLAT),
         otherwise=success,
     )
     return watch._replace(probe_products=spent), ending
+
+
+def judge_units(
+    watch: Watch, turn: Turn, phase: Array, ending: Array, unresolved: Array
+) -> tuple[Watch, Array, Array]:
+    """Put off an ending for as long as mixed units may hide a descent.
+
+    `unresolved` says that the turn was a probe which could not tell some curvature from zero.
+    """
+    rescaled = turn.phase == Phase.RESCALE
+    succeeds = (ending == Ending.SMALL_GRADIENT) | (ending == Ending.AT_ROUNDING)
+    suspect = (unresolved & succeeds) | (ending == Ending.NO_PROGRESS)
+    suspect &= ~rescaled & (turn.grad_norm > 0)
+    exhausted, would_step = rescaled & ~turn.moved, (phase == Phase.STEP) | (phase == Phase.VERIFY)
+    phase = first_of(
+        (suspect | (rescaled & turn.moved & would_step), Phase.RESCALE),
+        (exhausted, Phase.VERIFY),
+        otherwise=phase,
+    )
+    watch = watch._replace(pending=jnp.where(suspect, ending, watch.pending))
+    ending = first_of((suspect, Ending.RUNNING), (exhausted, watch.pending), otherwise=ending)
+    return watch, phase, ending
+
+
+def is_clear_step(
+    step: Vector, gain: Array, x: Vector, fun: Array, watch: Watch, eps: float
+) -> Array:
+    """Whether a step changes both x and f by enough to overturn an ending."""
+    least_gain = jnp.maximum(worst_noise(fun, watch, eps), eps**0.5 * jnp.abs(fun))
+    return (gain > least_gain) & (relative_size(step, x, watch) > tolerance(eps))
 
 
 def _close_window(watch: Watch, turn: Turn) -> tuple[Watch, Array, Array]:

@@ -207,3 +207,31 @@ def test_curvature_that_cannot_be_checked_or_used_is_no_success():
     assert run(2.0).success
     assert run(np.nan).status == Status.NOT_FINITE
     assert run(-2.0).status == Status.STALLED
+
+
+def rosenbrock_in(x, units):
+    x = x / units
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@pytest.mark.parametrize("units", [(1, 1e6), (1e6, 1), (1e-3, 1e3)])
+def test_a_slope_in_much_larger_units_is_followed(units):
+    units = np.float32(units)
+    result = jaxnc.minimize(rosenbrock_in, np.float32([-1.2, 1]) * units, (units,))
+    assert result.success, result
+    np.testing.assert_allclose(result.x / units, 1, atol=0.02)
+
+
+@pytest.mark.parametrize("preconditioner", [None, LimitedMemory(), Dense()])
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 3), (np.float64, 6)])
+def test_mixed_units_never_give_a_false_success(dtype, decades, preconditioner):
+    rng, successes = np.random.default_rng(0), 0
+    for _ in range(20):
+        units = (10 ** rng.uniform(-decades, decades, 3)).astype(dtype)
+        x0 = np.array([1.2, 0.5, 2], dtype) * units
+        result = jaxnc.minimize(
+            rosenbrock_in, x0, (units,), preconditioner=preconditioner, max_cost=20_000
+        )
+        assert not result.success or result.fun < 1e-3, (units, result)
+        successes += result.success
+    assert successes >= 15

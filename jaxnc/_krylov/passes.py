@@ -5,7 +5,6 @@ just above the leftmost Ritz value. Its first pivot that is not positive then ha
 for its direction. Both go through one copy of the loop, so that the product is compiled once.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ class Task(NamedTuple):
     limit: Array  # on the first pass's iterations
     allowance: Array  # on all products
     tolerance: Array  # on the residual: absolute in a probe, and otherwise relative to b
-    probing: Array  # b is random: use no preconditioner, and bound the spectrum from below
+    probing: Array  # b is random and M is the identity: bound the spectrum from below
     excused: Array  # a probe may overlook negative curvature up to this size
 
 
@@ -79,9 +78,6 @@ def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: 
     pivot that is not positive, and d is that pivot's direction. `capacity` is the room for T.
     """
     dtype, reviews = task.b[0].dtype, ritz or may_probe
-    if may_probe and (precondition := operator.precondition) is not None:
-        unless_probing = functools.partial(_tree.when, ~task.probing, precondition)
-        operator = dataclasses.replace(operator, precondition=unless_probing)
     rows = jnp.zeros((capacity if reviews else 1, 2), dtype)
     run = lanczos.start(operator, task.b, task.preconditioned, rows)
     size = run.scalars.residual
@@ -192,17 +188,17 @@ def skipped(s: Vector, cut_short: Array) -> Outcome:
     """The outcome of no iteration, with `s` in place of CG's sum."""
     zero, none, no = jnp.zeros((), s[0].dtype), jnp.int32(0), jnp.bool_(False)
     return Outcome(
-        s,
-        zero,
-        zero + 1,
-        zero,
-        s,
-        zero,
-        s,
-        none,
-        none,
-        no,
-        ~no,
-        cut_short,
-        _no_spectrum(zero.dtype),
+        s=s,
+        s_curvature=zero,
+        residual=zero + 1,
+        first_curvature=zero,
+        d=s,
+        d_curvature=zero,
+        d_product=s,
+        iterations=none,
+        products=none,
+        indefinite=no,
+        finite=~no,
+        cut_short=cut_short,
+        spectrum=_no_spectrum(zero.dtype),
     )

@@ -163,10 +163,8 @@ def search(
 
     zero, no = jnp.zeros((), dtype), jnp.bool_(False)
     first = jnp.where(terms.unconditional, 1, jnp.minimum(terms.first, terms.longest))
-    nowhere, vetting = (
-        _Best(zero, zero, zero, *origin[1:]),
-        terms.random & (method.search == "tuned"),
-    )
+    nowhere = _Best(zero, zero, zero, *origin[1:])
+    vetting = terms.random & (method.search == "tuned")
     start = _Carry(first, jnp.int32(0), no, no, nowhere, vetting, path, terms)
     # The point is carried, or XLA would compute it again at each use in the objective.
     packed, x = lax.while_loop(
