@@ -180,11 +180,13 @@ def _judged(
     small = _stopping.gradient_is_small(turn.grad_norm, watch, limits.gtol, eps)
     success = first_of((small, Ending.SMALL_GRADIENT), otherwise=Ending.AT_ROUNDING)
     if method.check_curvature:
+        # Only noise in the products can put d's curvature below the leftmost Ritz value.
+        curvature = jnp.maximum(proposal.d.curvature, krylov.spectrum.value)
         probe = _stopping.Probe(
             products=jnp.where(proposal.probing, krylov.products, 0),
             finite=krylov.finite,
             flat_direction=proposal.singular & (proposal.path.kind == Direction.PERTURBATION),
-            curvature=jnp.where(proposal.found, proposal.d.curvature, 0),
+            curvature=jnp.where(proposal.found, curvature, 0),
             hessian_norm=krylov.spectrum.norm,
             x_norm=x_norm,
         )

@@ -118,6 +118,7 @@ def _limit_and_tolerance(
         (it.phase == Phase.EVALUATE, 0),
         (stepping, limit),
         (probing, effort),
+        (it.phase == Phase.RESCALE, (effort + 3) // 4),  # what units hid is no longer soft
         otherwise=jnp.maximum(effort, limit),
     )
     return limit, jnp.where(

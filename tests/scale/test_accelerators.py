@@ -110,7 +110,7 @@ def test_coarse_products_neither_hide_a_saddle_nor_prolong_a_run(kind, unit):
     starts = {"origin": 0 * factors[:, :3], "saddle": factors[:, [0, 1, 3]], "best": factors[:, :3]}
     for name, start in starts.items():
         result = jaxnc.minimize(fun, jnp.asarray(start), (target,), hvp=hvp)
-        assert result.status in (jaxnc.Status.CONVERGED, jaxnc.Status.STALLED), name
+        assert result.success or (unit == BFLOAT16 and result.status == jaxnc.Status.STALLED), name
         assert result.cost < 3000, name
         # The nearest saddle lies higher by 0.19.
         assert factorisation(result.x, target) - least < unit, name
