@@ -3,18 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-PAPER_TESTS = tests/method/test_paper.py
+NOTEBOOKS = $(wildcard notebooks/*.ipynb)
 
-.PHONY: demo test lint notebooks benchmark clean
+# Many tests start a Python of their own, and each would otherwise compile JAX's source again.
+export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/bytecode
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint notebooks benchmark clean $(NOTEBOOKS)
 
 demo: $(VENV)/installed-learning
 	$(BIN)/python -m jaxnc demo
 
 # Most tests compile for seconds and run for milliseconds, so they ask XLA to compile quickly.
-# The paper's counts depend on rounding, so they are checked with the compiler that users get.
 test: $(VENV)/installed-dev
-	$(PYTEST) --quick-compile --ignore $(PAPER_TESTS)
-	$(PYTEST) $(PAPER_TESTS)
+	$(PYTEST) --quick-compile -m "not optimised"
+	$(PYTEST) -m optimised
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -22,8 +25,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 # Runs each notebook, and stores it with its new pictures.
-notebooks: $(VENV)/installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace --timeout=300 notebooks/*.ipynb
+notebooks: $(NOTEBOOKS)
+
+$(NOTEBOOKS): $(VENV)/installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace --timeout=300 $@
 
 benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python -m jaxnc benchmark

@@ -1,9 +1,12 @@
+import gc
 import os
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Tracing makes many objects, and at the default threshold the collector runs all the time.
+gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):

@@ -20,19 +20,33 @@ REPRODUCIBLE = [
 ]
 
 
-@pytest.mark.parametrize("method", ["paper", "adaptive"])
-@pytest.mark.parametrize("name", problems.names("cute"))
-def test_every_problem_is_solved_and_table_iii_is_reproduced(name, method):
+def solved(name, method):
     problem = problems.get(name)
     result = jaxnc.minimize(problem.fun, problem.x0, problem.args, method=method, gtol=1e-5)
     assert result.success, result
     assert jnp.linalg.norm(jax.jit(jax.grad(problem.fun))(result.x, *problem.args)) <= 1e-5
-    if method == "paper" and name in REPRODUCIBLE:
-        row = TABLE_III[name]
-        assert (result.njev, result.nfev) == (int(row["ng"]), int(row["nf"]))
-        assert abs(result.ncg - int(row["cg_it"])) <= 1
+    return result
 
 
+@pytest.mark.parametrize("name", problems.names("cute"))
+def test_the_default_method_solves_every_problem(name):
+    assert solved(name, "adaptive").status == jaxnc.Status.CONVERGED
+
+
+@pytest.mark.parametrize("name", [n for n in problems.names("cute") if n not in REPRODUCIBLE])
+def test_the_preset_solves_the_problems_whose_counts_depend_on_chance(name):
+    assert solved(name, "paper").status == jaxnc.Status.CONVERGED
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", REPRODUCIBLE)
+def test_table_iii_is_reproduced(name):
+    result, row = solved(name, "paper"), TABLE_III[name]
+    assert (result.njev, result.nfev) == (int(row["ng"]), int(row["nf"]))
+    assert abs(result.ncg - int(row["cg_it"])) <= 1
+
+
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("options", "vectors"),
     [
