@@ -52,13 +52,11 @@ def measure(
             x, cost = state.x, state.cost
         records[name] = {"seconds": spent, "steps": steps, "cost": float(cost), **accuracy(x)}
 
-    errors = [records[name]["error"] for name in OPTAX_MEMORY]
-    best_peer = min(filter(math.isfinite, errors), default=math.nan)
     return {
         "seconds": seconds,
         "adam": {"steps": adam_steps, **accuracy(start)},
         "solvers": records,
-        "error_ratio": best_peer / records[OURS]["error"],
+        "error_ratio": _better_peer(records)["error"] / records[OURS]["error"],
     }
 
 
@@ -85,6 +83,13 @@ def step_for(
     return state, steps, spent
 
 
+def _better_peer(records: dict[str, Any]) -> dict[str, Any]:
+    """The more accurate of the peers that did not diverge."""
+    finite = [records[name] for name in OPTAX_MEMORY if math.isfinite(records[name]["error"])]
+    neither = {"loss": math.nan, "error": math.nan}
+    return min(finite, key=lambda record: record["error"], default=neither)
+
+
 def _adam(problem: Problem, steps: int) -> Any:
     optimiser = optax.adam(_ADAM_RATE)
 
@@ -100,8 +105,7 @@ def table(draws: Sequence[dict[str, Any]]) -> Table:
     """The outputs of `measure`, each with the `"seed"` of its problem, as a table."""
     rows = []
     for draw in draws:
-        ours = draw["solvers"][OURS]
-        peer = min((draw["solvers"][name] for name in OPTAX_MEMORY), key=lambda r: r["error"])
+        ours, peer = draw["solvers"][OURS], _better_peer(draw["solvers"])
         figures = [draw["adam"]["error"], peer["loss"], peer["error"], ours["loss"], ours["error"]]
         ratio = cell(draw["error_ratio"], ".2f", "×")
         rows.append([str(draw["seed"]), *(cell(figure, ".1e") for figure in figures), ratio])

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -31,5 +33,14 @@ def test_each_solver_goes_on_from_adam_and_the_ratio_takes_the_better_peer(monke
     assert max(ours["loss"], short["loss"], long["loss"]) < report["adam"]["loss"] < start
     assert short["error"] != long["error"]
     assert report["error_ratio"] == min(short["error"], long["error"]) / ours["error"]
+    assert f"{report['error_ratio']:.2f}×" in burgers.table([report | {"seed": 0}]).render()
     draws = [report | {"seed": 0, "error_ratio": 2.0}, report | {"seed": 1, "error_ratio": 8.0}]
     assert "has 4.00×" in burgers.table(draws).render()
+
+
+def test_the_table_passes_over_a_peer_that_diverged():
+    lost, kept = {"loss": math.nan, "error": math.nan}, {"loss": 2e-6, "error": 4e-3}
+    solvers = dict(zip(burgers.OPTAX_MEMORY, (lost, kept), strict=True))
+    solvers[burgers.OURS] = {"loss": 1e-9, "error": 1e-3}
+    draw = {"seed": 0, "seconds": 8, "adam": {"error": 0.1}, "solvers": solvers, "error_ratio": 4.0}
+    assert "4.0e-03" in burgers.table([draw]).render()
