@@ -156,10 +156,15 @@ def test_a_long_slow_tail_ends_and_says_that_the_loss_was_still_falling():
 
 def test_the_rule_for_slow_runs_does_not_override_gtol():
     loss, layers = classifier(jax.nn.relu, np.float64)
-    default = jaxnc.minimize(loss, layers)
-    patient = jaxnc.minimize(loss, layers, gtol=1e-9, max_cost=2 * default.cost)
-    assert patient.nit > default.nit
-    assert not patient.success
+    # Rounding decides the path across kinks, so one run's count of steps shows nothing.
+    starts = [optax.tree.scale(scale, layers) for scale in (0.9, 1.0, 1.1, 1.2)]
+    default = [jaxnc.minimize(loss, x) for x in starts]
+    patient = [jaxnc.minimize(loss, x, gtol=1e-9, max_cost=10_000) for x in starts]
+    assert any("levelled off" in run.message for run in default)
+    for run in patient:
+        assert "Reached max_cost" in run.message or "has not passed its test" in run.message
+        assert not run.success
+    assert sum(run.nit for run in patient) > sum(run.nit for run in default)
 
 
 def test_a_chain_of_slow_saddles_is_not_taken_for_a_stall():
