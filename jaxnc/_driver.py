@@ -12,13 +12,13 @@ from jaxnc import _iteration, _progress
 from jaxnc._callback import Callback, report
 from jaxnc._iterate import Iterate, Limits, Pause, Plan
 from jaxnc._objective import Inputs
+from jaxnc._options import NEVER
 from jaxnc._parameters import is_traced, refuse_derivatives
 from jaxnc._progress import Bar, Glance
 from jaxnc._records import Ending, Record
 from jaxnc._result import result_of
 from jaxnc._state import State
 
-NEVER = 2**31 - 1
 _STRETCH_SECONDS = 0.25
 _FIRST_STRETCH_HALF_COST = 64
 _FIRST_STRETCH_FLOPS = 1e9

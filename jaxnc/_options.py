@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxnc._parameters import is_array, is_traced
 
-_GREATEST_COUNT = 2**31 - 2**20 - 1
+NEVER = 2**31 - 1
+_GREATEST_COUNT = NEVER - 2**20
 
 
 def scalar(value: Any, dtype: Any) -> Any:

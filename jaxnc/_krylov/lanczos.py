@@ -70,10 +70,13 @@ class Operator:
     negative_pivots: bool = False  # sum their terms too, with the sign reversed
     careful: bool = False  # normalise each Lanczos vector to the last bit
 
+    def dot(self, x: Vector, y: Vector) -> Array:
+        return _tree.plain_dot(x, y) if self.careful else _tree.dot(x, y)
+
 
 def start(operator: Operator, b: Vector, preconditioned: Vector | None, rows: Array) -> Run:
     """Begin to solve Hs = b. `preconditioned` is Mb; `rows` is storage for T."""
-    size = jnp.sqrt((_tree.plain_dot if operator.careful else _tree.dot)(b, preconditioned or b))
+    size = jnp.sqrt(operator.dot(b, preconditioned or b))
     zeros, zero = _tree.zeros_like(b), jnp.zeros_like(size)
     scalars = Scalars(jnp.int32(0), *[zero] * (len(Scalars._fields) - 1))
     packed = pack(scalars._replace(reciprocal=1 / size, pivot=zero + 1, residual=size))
@@ -112,7 +115,7 @@ def advance(operator: Operator, run: Run, request: Request) -> Run:
 def _iterate(operator: Operator, run: Run, request: Request) -> Run:
     old, z = run.scalars, run.z or run.q
     w = _tree.sub(operator.matvec(z), run.tail)
-    diagonal = (_tree.plain_dot if operator.careful else _tree.dot)(z, w)
+    diagonal = operator.dot(z, w)
     w = _tree.axpy(-diagonal, run.q, w)
     preconditioned = operator.precondition(w) if operator.precondition else None
     dot = _tree.careful_dot if operator.careful else _tree.dot

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxnc import _tree
 from jaxnc._krylov import lanczos, tridiagonal
 from jaxnc._krylov.lanczos import Operator, Request, Run
-from jaxnc._packing import Packed, pack
+from jaxnc._packing import Packed, pack, together
 from jaxnc._tree import Vector
 
 _RITZ_ACCURACY = 0.1
@@ -163,8 +163,7 @@ def _reviewed(operator: Operator, task: Task, fresh: Run, carry: _Carry) -> _Car
         length=length,
         spectrum=spectrum,
     )
-    packed = pack((review, restarts, extends))
-    review, restarts, extends = packed.open()
+    review, restarts, extends = together((review, restarts, extends))
 
     # With no residual, s stays as it is. A probe's is soft only up to a pivot that is not positive.
     scalars = _tree.select(restarts, fresh.scalars._replace(s_curvature=now.s_curvature), now)

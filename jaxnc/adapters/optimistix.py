@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
-from jaxnc._driver import NEVER
 from jaxnc._optional import require
+from jaxnc._options import NEVER
 from jaxnc._parameters import PyTree
 from jaxnc._records import Status
 from jaxnc._result import Result, result_of
