@@ -8,13 +8,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxnc import preconditioners, rules
-from jaxnc._curvature import inverse_hvp, leftmost_eigenpair
+from jaxnc._api.hessian_tools import inverse_hvp, leftmost_eigenpair
+from jaxnc._api.minimize import minimize
+from jaxnc._api.result import Result
+from jaxnc._api.solver import Solver
+from jaxnc._api.state import State
 from jaxnc._method.method import Method
-from jaxnc._minimize import minimize
-from jaxnc._records import Direction, Record, Status
-from jaxnc._result import Result
-from jaxnc._solver import Solver
-from jaxnc._state import State
+from jaxnc._method.records import Direction, Record, Status
 
 if TYPE_CHECKING:
     from jaxnc import adapters, checkpoint, data, plots, problems

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnc import _optional, _stamp
-from jaxnc._parameters import is_traced
-from jaxnc._stamp import Stamp
-from jaxnc._state import State
+from jaxnc import _optional
+from jaxnc._api.state import State
+from jaxnc._checks import is_traced
+from jaxnc._storage import stamping
+from jaxnc._storage.stamping import Stamp
 
 __all__ = ["exists", "restore", "save"]
 
@@ -66,9 +67,9 @@ def restore(path: str | os.PathLike[str], like: State) -> State:
     with _orbax().StandardCheckpointer() as checkpointer:
         stored = _by_name(checkpointer.handler.metadata(directory).tree)
         stamp = _read_stamp(directory, stored)
-        _stamp.check_format(stamp.format)
+        stamping.check_format(stamp.format)
         if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
-            _stamp.check(stamp, like._stamp)
+            stamping.check(stamp, like._stamp)
         restored = checkpointer.restore(directory, _target(like, stored))
     return jax.tree.map(_as_jax_array, restored, like)
 
@@ -134,8 +135,8 @@ def _target(like: State, stored: dict[str, Any]) -> State:
             plain = jax.eval_shape(jax.random.key_data, plain)
         if (tuple(found.shape), found.dtype) != (plain.shape, plain.dtype):
             raise ValueError(
-                f"The saved state holds {name} as {_stamp.type_text(found)}, but like holds it as "
-                f"{_stamp.type_text(leaf)}. {remedy}"
+                f"The saved state holds {name} as {stamping.type_text(found)}, but like holds it "
+                f"as {stamping.type_text(leaf)}. {remedy}"
             )
         if getattr(leaf, "sharding", None) and getattr(leaf, "committed", True):
             return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=leaf.sharding)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._mesh import under_mesh_of
+from jaxnc._tracing.mesh import under_mesh_of
 
 __all__ = ["mean_loss"]
 

@@ -1,6 +1,6 @@
 """Values for `preconditioner=`: matrices that the run learns as it goes."""
 
-from jaxnc._krylov.dense import Dense
-from jaxnc._krylov.limited_memory import LimitedMemory
+from jaxnc._precondition.dense import Dense
+from jaxnc._precondition.limited_memory import LimitedMemory
 
 __all__ = ["Dense", "LimitedMemory"]

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc import _tree
-from jaxnc._krylov.passes import Outcome
+from jaxnc._linalg import vectors
+from jaxnc._linalg.backend import together
+from jaxnc._linalg.passes import Outcome
+from jaxnc._linalg.vectors import Vector
 from jaxnc._method.method import Method
+from jaxnc._method.records import Direction
 from jaxnc._method.rules import Candidates, Choice
-from jaxnc._packing import together
-from jaxnc._records import Direction
-from jaxnc._tree import Vector
 
 _PAPER_C2 = 1e20
 
@@ -27,7 +27,7 @@ class Ray(NamedTuple):
 
     @property
     def vector(self) -> Vector:
-        return _tree.scale(self.factor, self.unscaled)
+        return vectors.scale(self.factor, self.unscaled)
 
 
 class Path(NamedTuple):
@@ -40,10 +40,10 @@ def newton_ray(
     method: Method, krylov: Outcome, g: Vector, grad_norm: Array, eps: float, preconditioned: bool
 ) -> tuple[Ray, Array]:
     """The direction s, and whether it is CG's and not the fallback −g."""
-    norm, slope = _tree.norm(krylov.s), _tree.dot(g, krylov.s)
+    norm, slope = vectors.norm(krylov.s), vectors.dot(g, krylov.s)
     if method.safeguards == "paper":
         # Condition 1. Its c1 = n eps is capped so that −g itself always meets it.
-        c1 = min(_tree.size(g) * eps, 1.0)
+        c1 = min(vectors.size(g) * eps, 1.0)
         related = (slope / grad_norm <= -c1 * grad_norm) & (norm / _PAPER_C2 <= grad_norm)
     else:
         related = slope / norm <= -eps * grad_norm
@@ -60,14 +60,14 @@ def newton_ray(
         jnp.where(known, krylov.first_curvature * length**2, 0),
     )
     newton = Ray(krylov.s, jnp.ones_like(norm), norm, slope, curvature)
-    ray, related = together((_tree.select(related, newton, steepest), related))
+    ray, related = together((vectors.select(related, newton, steepest), related))
     # Read from the packed flag, so that the scalars take one kernel.
-    return ray._replace(unscaled=_tree.select(related, krylov.s, g)), related
+    return ray._replace(unscaled=vectors.select(related, krylov.s, g)), related
 
 
 def unit_ray(vector: Vector, curvature: Array, g: Vector) -> Ray:
     """The vector at unit length, signed so that g'd ≤ 0, with sgn(0) = +1."""
-    norm, slope = _tree.norm(vector), _tree.dot(g, vector)
+    norm, slope = vectors.norm(vector), vectors.dot(g, vector)
     factor = jnp.where(slope > 0, -1 / norm, 1 / norm)
     return together(Ray(vector, factor, jnp.ones_like(norm), factor * slope, curvature * factor**2))
 
@@ -79,9 +79,9 @@ def choose(
     along_s = Path(jnp.int32(Direction.NEWTON), s, None)
     along_d = Path(jnp.int32(Direction.NEGATIVE_CURVATURE), d, None)
     if method.curve is not None:
-        straight = Ray(_tree.zeros_like(g), *(jnp.zeros_like(s.norm),) * 4)
+        straight = Ray(vectors.zeros_like(g), *(jnp.zeros_like(s.norm),) * 4)
         curve = Path(jnp.int32(Direction.CURVE), s, d)
-        straight_path = _tree.select(must_take_d, along_d, along_s)._replace(bend=straight)
+        straight_path = vectors.select(must_take_d, along_d, along_s)._replace(bend=straight)
         return lax.cond(found & ~must_take_d, lambda: curve, lambda: straight_path)
 
     answer = method.choice(Candidates(grad_norm, s.norm, s.slope, d.slope, d.curvature), method.tau)
@@ -89,7 +89,7 @@ def choose(
         weight = jnp.where(must_take_d, 0, jnp.asarray(answer.gradient_weight, grad_norm.dtype))
         # The curvature of the mixture is not known, so the search relies on its slope.
         curvature = jnp.where(weight * grad_norm == 0, d.curvature, 0)
-        along_d = along_d._replace(ray=unit_ray(_tree.axpy(-weight, g, d.vector), curvature, g))
+        along_d = along_d._replace(ray=unit_ray(vectors.axpy(-weight, g, d.vector), curvature, g))
         answer = answer.take_d
     if jnp.shape(answer) != () or jnp.result_type(answer) != jnp.bool_:
         raise TypeError("Method.choice must return one boolean, or a jaxnc.rules.Choice.")
@@ -97,4 +97,4 @@ def choose(
     kind = lax.cond(
         must_take_d | (found & answer), lambda: along_d.kind, lambda: along_s.kind
     )  # (2.1)
-    return _tree.select(kind == along_d.kind, along_d, along_s)
+    return vectors.select(kind == along_d.kind, along_d, along_s)

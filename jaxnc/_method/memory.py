@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc import _tree
-from jaxnc._krylov.passes import Outcome
+from jaxnc._linalg import vectors
+from jaxnc._linalg.passes import Outcome
 from jaxnc._method.directions import Path
+from jaxnc._method.records import Direction
 from jaxnc._method.search import Found
-from jaxnc._records import Direction
 
 CG_CAP = 10_000
 _LEAST_BUDGET = 4
@@ -100,7 +100,7 @@ def share_with_cg(memory: Memory, path: Path, found: Found, iterations: Array) -
         rate=memory.rate / 2,
         gain=jnp.full_like(memory.gain, jnp.inf),
     )
-    return _tree.select(iterations > 0, with_cg, alone)
+    return vectors.select(iterations > 0, with_cg, alone)
 
 
 def _model_held(path: Path, found: Found) -> Array:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc import _tree
+from jaxnc._linalg import vectors
+from jaxnc._linalg.backend import Packed, pack
+from jaxnc._linalg.vectors import Vector
 from jaxnc._method.directions import Path
 from jaxnc._method.method import Method
-from jaxnc._packing import Packed, pack
-from jaxnc._records import Direction
-from jaxnc._tree import Vector
+from jaxnc._method.records import Direction
 
 _LEAST_SLOPE_CHANGE = 1e-3
 # A step along s is lengthened while the slope keeps this share of its first value. After CG, one
@@ -101,10 +101,10 @@ def search(
         alpha = jnp.where(carry.vetting, _VETTING * carry.alpha, carry.alpha)
         alpha = jnp.where(goes_on(carry), alpha, carry.best.alpha)
         path, (along, across) = carry.path, _weights(method, carry.path, alpha)
-        x = _tree.axpy(along, path.ray.vector, origin.x)
+        x = vectors.axpy(along, path.ray.vector, origin.x)
         if path.bend is not None:
-            x = _tree.axpy(across, path.bend.vector, x)
-        return packed, _tree.select(carry.terms.unconditional | (alpha == 0), origin.x, x)
+            x = vectors.axpy(across, path.bend.vector, x)
+        return packed, vectors.select(carry.terms.unconditional | (alpha == 0), origin.x, x)
 
     def trial(carry: _Carry, x: Vector) -> _Carry:
         alpha, best, path, terms = carry.alpha, carry.best, carry.path, carry.terms
@@ -145,7 +145,7 @@ def search(
         if method.check_curvature and grad is not None:
             applies = vetting & (perturbing | (slope != 0))
             vector = path.ray.unscaled
-            vector = _tree.select(applies, _tree.without_frozen(grad, vector), vector)
+            vector = vectors.select(applies, vectors.without_frozen(grad, vector), vector)
             path = path._replace(ray=path.ray._replace(unscaled=vector))
             following = jnp.where(vetting, alpha, following)
             acceptable, rejected = acceptable & ~vetting, rejected & ~vetting
@@ -155,7 +155,7 @@ def search(
             trials=carry.trials + 1,
             rejected=rejected,
             saw_minus_infinity=carry.saw_minus_infinity | jnp.isneginf(fun),
-            best=_tree.select(acceptable, candidate, best),
+            best=vectors.select(acceptable, candidate, best),
             vetting=jnp.bool_(False),
             path=path,
             terms=terms,
@@ -226,7 +226,7 @@ def _weights(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
     if method.curve is None:
         return alpha, alpha
     along, across = method.curve(alpha)
-    return _tree.select(path.kind == Direction.CURVE, (along, across), (alpha, alpha))
+    return vectors.select(path.kind == Direction.CURVE, (along, across), (alpha, alpha))
 
 
 def _model(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
@@ -242,11 +242,11 @@ def _model(method: Method, path: Path, alpha: Array) -> tuple[Array, Array]:
 
 
 def _chord_slope(method: Method, path: Path, alpha: Array, grad: Vector) -> Array:
-    slope = _tree.dot(grad, path.ray.vector)
+    slope = vectors.dot(grad, path.ray.vector)
     if path.bend is None:
         return slope
     along, across = _weights(method, path, alpha)
-    return (along * slope + across * _tree.dot(grad, path.bend.vector)) / alpha
+    return (along * slope + across * vectors.dot(grad, path.bend.vector)) / alpha
 
 
 def _lengthen(method: Method, path: Path, terms: Terms, carry: _Carry, slope: Array) -> Array:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._jaxpr.walk import constants_of, equations
-from jaxnc._parameters import is_traced
-from jaxnc._staging import Program
+from jaxnc._checks import is_traced
+from jaxnc._tracing.staging import Program
+from jaxnc._tracing.walk import constants_of, equations
 
 
 def checksum(program: Program, inputs: list[Array]) -> Array:

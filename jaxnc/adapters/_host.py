@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from jaxnc._jaxpr.walk import uses
+from jaxnc._tracing.walk import uses
 
 # A piece of a program. It takes the host, whose methods the program calls, and flat arguments.
 Piece = Callable[[Any, Sequence[Any]], Sequence[Any]]

@@ -1,9 +1,9 @@
 """What `preconditioner="auto"` means where the objective's cost cannot be seen."""
 
-from jaxnc._krylov import learned
+from jaxnc._api.solver import Preconditioner
+from jaxnc._linalg.vectors import Vector
 from jaxnc._method.method import Method
-from jaxnc._solver import Preconditioner
-from jaxnc._tree import Vector
+from jaxnc._precondition import learned
 
 
 def chosen_by_size(asked: Preconditioner, method: str | Method, x: Vector) -> Preconditioner:

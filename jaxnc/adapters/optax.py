@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxnc import _checks, _iterate, _tree
-from jaxnc._parameters import Layout, PyTree
-from jaxnc._records import Status
-from jaxnc._result import result_of
-from jaxnc._solver import Solver
-from jaxnc._tree import Vector
+from jaxnc import _checks
+from jaxnc._api.result import result_of
+from jaxnc._api.solver import Solver
+from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method import carry
+from jaxnc._method.records import Status
+from jaxnc._tracing.parameters import Layout, PyTree
 from jaxnc.adapters._checksum import checksum
 from jaxnc.adapters._preconditioner import chosen_by_size
 
@@ -102,7 +104,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         state = AdaptiveState(
             count=jnp.int32(0),
             value=jnp.full((), jnp.inf, layout.dtype),
-            grad=layout.merge_tangent(_tree.zeros_like(x), frozen),
+            grad=layout.merge_tangent(vectors.zeros_like(x), frozen),
             done=jnp.bool_(False),
             status=jnp.int32(Status.RUNNING),
             carried=_Carried(jax.tree.leaves(blank._iterate), x, jnp.uint32(0)),
@@ -134,7 +136,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
 
         objective = checksum(job.plan.objective.fun, job.inputs.fun)
         changed = (objective != carried.checksum) | _differ(x, carried.landing)
-        iterate = _tree.select(changed, _iterate.reopened(iterate, x), iterate)
+        iterate = vectors.select(changed, carry.reopened(iterate, x), iterate)
         following = job.advance(iterate, nit=iterate.counts.nit + 1)
 
         # Without a step, what is left to do is to undo the rounding of the previous update.
@@ -143,7 +145,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             jnp.where(moves, new - old, 0) for new, old in zip(following.point.x, x, strict=True)
         ]
         updates = layout.merge_tangent(step, frozen)
-        landing = _tree.add(x, layout.flatten(updates, "updates"))
+        landing = vectors.add(x, layout.flatten(updates, "updates"))
         result = result_of(blank._with(following))
         return updates, AdaptiveState(
             count=optax.safe_increment(state.count),

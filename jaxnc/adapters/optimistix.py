@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api.option_arrays import NEVER
+from jaxnc._api.result import Result, result_of
+from jaxnc._api.solver import Preconditioner, Solver
+from jaxnc._api.state import State
+from jaxnc._method.records import Status
+from jaxnc._method.termination import Phase, first_of
 from jaxnc._optional import require
-from jaxnc._options import NEVER
-from jaxnc._parameters import PyTree
-from jaxnc._records import Status
-from jaxnc._result import Result, result_of
-from jaxnc._solver import Preconditioner, Solver
-from jaxnc._state import State
-from jaxnc._stopping import Phase, first_of
+from jaxnc._tracing.parameters import PyTree
 
 if TYPE_CHECKING:
     import optimistix

@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api.result import Result
+from jaxnc._api.solver import DEFAULT_MAX_STEPS, Preconditioner, Solver
+from jaxnc._api.state import State
 from jaxnc._method.method import Method
 from jaxnc._optional import require
-from jaxnc._result import Result
-from jaxnc._solver import DEFAULT_MAX_STEPS, Preconditioner, Solver
-from jaxnc._state import State
 from jaxnc.adapters import _host
 from jaxnc.adapters._preconditioner import chosen_by_size
 from jaxnc.adapters._scipy_problem import Problem

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnc._staging import stage
+from jaxnc._tracing.staging import stage
 from jaxnc.adapters._checksum import checksum
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import logsumexp, softmax
 
 import jaxnc
-from jaxnc._krylov.learned import automatic
+from jaxnc._precondition.learned import automatic
 
 START = np.array([-1.2, 1.0])
 

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxnc
-from jaxnc import _stamp
-from jaxnc._records import Ending
-from jaxnc._stopping import Phase
+from jaxnc._method.records import Ending
+from jaxnc._method.termination import Phase
+from jaxnc._storage import stamping
 from jaxnc.preconditioners import Dense, LimitedMemory
 
 HERE = Path(__file__).parent
@@ -47,7 +47,7 @@ def layout():
         for path, leaf in jax.tree.leaves_with_path(state):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             owner = f" ({type(preconditioner).__name__})" if "learned" in name else ""
-            lines.add(f"{name}{owner} {_stamp.type_text(leaf)}")
+            lines.add(f"{name}{owner} {stamping.type_text(leaf)}")
     for codes in (Phase, Ending):
         lines |= {f"{codes.__name__}.{k} = {v}" for k, v in vars(codes).items() if k.isupper()}
     return sorted(lines)
@@ -58,7 +58,7 @@ if __name__ == "__main__":
     state = solver().init(start(), ARGS)
     for _ in range(STEPS):
         state = solver().step(state, ARGS)
-    directory = HERE / f"format-{_stamp.FORMAT}"
+    directory = HERE / f"format-{stamping.FORMAT}"
     shutil.rmtree(directory, ignore_errors=True)
     jaxnc.checkpoint.save(directory, state)
     for marker in directory.rglob("commit_success.txt"):

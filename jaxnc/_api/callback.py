@@ -1,0 +1,71 @@
+"""The user's `callback`, called on the host after a step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import io_callback
+
+from jaxnc._api.state import State
+from jaxnc._checks import is_traced
+from jaxnc._method.records import Ending, Record
+from jaxnc._tracing.parameters import Skeleton
+
+Callback = Callable[[Record], object]
+
+
+def report(state: State, before: Array | int, callback: Callback) -> State:
+    """Call the callback if the run has passed step `before`, and stop the run if it asks."""
+    iterate = state._iterate
+    record = iterate.record._replace(x=state.x, aux=state._labels.aux.fill(iterate.point.aux))
+    if is_traced(iterate.ending):
+        stop = _from_compiled_code(callback, iterate.counts.nit > before, record)
+    elif not (stop := int(iterate.counts.nit) > int(before) and _wants_stop(callback, record)):
+        return state
+    ending = jnp.where(stop & ~iterate.done, Ending.STOPPED, iterate.ending)
+    return state._with(iterate._replace(ending=ending))
+
+
+def _wants_stop(callback: Callback, record: Record) -> bool:
+    try:
+        answer: Any = callback(record)
+    except StopIteration:
+        return True
+    # Only a boolean counts: a callback may end in a call that returns something else.
+    is_boolean = getattr(answer, "dtype", None) == np.bool_ and np.ndim(answer) == 0
+    return answer is True or (is_boolean and bool(answer))
+
+
+def _from_compiled_code(callback: Callback, stepped: Array, record: Record) -> Any:
+    skeleton, arrays = Skeleton.of(record)
+    # A host callback takes no PRNG keys, so they cross as their words.
+    impls = [
+        jax.random.key_impl(a) if jnp.issubdtype(a.dtype, jax.dtypes.prng_key) else None
+        for a in arrays
+    ]
+
+    def on_host(stepped: Array, plain: list[Array]) -> np.ndarray:
+        arrays = [
+            jax.random.wrap_key_data(a, impl=impl) if impl else a
+            for a, impl in zip(plain, impls, strict=True)
+        ]
+        return np.asarray(bool(stepped) and _wants_stop(callback, skeleton.fill(arrays)))
+
+    plain = [jax.random.key_data(a) if impl else a for a, impl in zip(arrays, impls, strict=True)]
+    return io_callback(on_host, jax.ShapeDtypeStruct((), bool), _refuse_vmap(stepped), plain)
+
+
+@jax.custom_batching.custom_vmap
+def _refuse_vmap(value: Array) -> Array:
+    return value
+
+
+@_refuse_vmap.def_vmap
+def _(axis_size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    raise ValueError(
+        "callback cannot be used under vmap, where the runs advance together. "
+        "Pass history=True instead, or use jax.lax.map."
+    )

@@ -1,0 +1,169 @@
+"""Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.experimental import io_callback
+
+from jaxnc._api import progress_bar
+from jaxnc._api.callback import Callback, report
+from jaxnc._api.option_arrays import NEVER
+from jaxnc._api.progress_bar import Bar, Glance
+from jaxnc._api.result import result_of
+from jaxnc._api.state import State
+from jaxnc._checks import is_traced
+from jaxnc._method.carry import Iterate, Limits, Pause, Plan
+from jaxnc._method.records import Ending, Record
+from jaxnc._method.step import advance
+from jaxnc._tracing.objective import Inputs
+from jaxnc._tracing.parameters import refuse_derivatives
+
+_STRETCH_SECONDS = 0.25
+_FIRST_STRETCH_HALF_COST = 64
+_FIRST_STRETCH_FLOPS = 1e9
+_GREATEST_STRETCH_GROWTH = 8
+_NO_DERIVATIVES = (
+    "The solver's steps have no derivatives. Call jaxnc.minimize, whose solution has them, "
+    "or apply jax.lax.stop_gradient to x and args."
+)
+
+
+class Job(NamedTuple):
+    """A plan with the arrays that it runs on."""
+
+    plan: Plan
+    inputs: Inputs
+    limits: Limits
+
+    def advance(
+        self, iterate: Iterate, nit: Array | int = NEVER, half_cost: Array | int = NEVER
+    ) -> Iterate:
+        """Run until done, or until either total is reached."""
+        totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
+        inputs, x = refuse_derivatives((self.inputs, iterate.point.x), _NO_DERIVATIVES)
+        iterate = iterate._replace(point=iterate.point._replace(x=x))
+        return advance(self.plan, iterate, inputs, self.limits, Pause(*totals))
+
+
+def evaluate(job: Job, state: State) -> State:
+    return state._with(job.advance(state._iterate, nit=0))
+
+
+def step(job: Job, state: State, callback: Callback | None) -> State:
+    nit = state._iterate.counts.nit
+    # A pause that lay on the state's devices would compile the loop again.
+    before = nit if is_traced(nit) else int(nit)
+    state = state._with(job.advance(state._iterate, nit=before + 1))
+    return state if callback is None else report(state, before, callback)
+
+
+def run(job: Job, state: State, callback: Callback | None, progress: bool = False) -> State:
+    """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
+    bar = Bar() if progress else None
+    # An operation on concrete arrays gives a tracer too, when a jit encloses it.
+    if not is_traced((job.inputs, job.limits, state, state.done)):
+        return _from_python(job, state, callback, bar)
+    if bar is not None:
+        return _compiled_with_bar(job, state, callback, bar)
+    if callback is not None:
+        return lax.while_loop(lambda s: ~s.done, lambda s: step(job, s, callback), state)
+    return state._with(job.advance(state._iterate))
+
+
+class _Pace:
+    """Chooses where each stretch of a run ends, so that it lasts a fraction of a second."""
+
+    def __init__(self, job: Job) -> None:
+        affordable = _FIRST_STRETCH_FLOPS // max(job.plan.objective.fun.flops, 1)
+        self._first = int(np.clip(affordable, 1, _FIRST_STRETCH_HALF_COST))
+        self.restart()
+
+    def restart(self) -> None:
+        self._began: tuple[float, int] | None = None
+
+    def next_pause(self, spent: int) -> int:
+        """The half cost at which to pause, for a stretch that begins now."""
+        now, length = time.perf_counter(), self._first
+        # Processes must make the same calls, and their clocks would tell them different lengths.
+        if self._began is not None and jax.process_count() == 1:
+            then, before = self._began
+            growth = min(_STRETCH_SECONDS / max(now - then, 1e-6), _GREATEST_STRETCH_GROWTH)
+            length = max(1, int((spent - before) * growth))
+        self._began = now, spent
+        return min(spent + length, NEVER)
+
+
+def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | None) -> State:
+    """Return to Python between stretches, so that Ctrl-C finds a recent state."""
+    pace, result = _Pace(job), result_of(state)
+    try:
+        if bar is not None:
+            bar.show(progress_bar.glance(state._iterate))
+        while int(state._iterate.ending) == Ending.RUNNING:
+            counts = state._iterate.counts
+            if callback is None:
+                pause = pace.next_pause(int(counts.half_cost))
+                iterate = job.advance(state._iterate, half_cost=pause)
+            else:
+                iterate = job.advance(state._iterate, nit=int(counts.nit) + 1)
+            # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
+            iterate.ending.block_until_ready()
+            state = state._with(iterate)
+            result = result_of(state)
+            if bar is not None:
+                bar.show(progress_bar.glance(iterate))
+            if callback is not None:
+                state = report(state, counts.nit, callback)
+    except KeyboardInterrupt as interrupt:
+        # New work would queue behind the abandoned stretch. Reading this result needs none.
+        result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
+        vars(interrupt).update(state=state, result=result)
+        interrupt.add_note(
+            f"jaxnc had taken {result.nit} steps. This exception's .result holds "
+            "the best point so far, and Solver.run goes on from its .state."
+        )
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+    return state
+
+
+def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: Bar) -> State:
+    """The same stretches inside a compiled loop, with a host callback between them."""
+    pace = _Pace(job)
+
+    def on_host(seen: Glance, first: Array) -> np.ndarray:
+        if first:  # an earlier call of this program may have failed halfway
+            bar.close()
+            pace.restart()
+        bar.show(seen)
+        if seen.done:
+            bar.close()
+        return np.asarray(0 if seen.done else pace.next_pause(int(seen.half_cost)), np.int32)
+
+    def show(state: State, first: bool) -> tuple[State, Array]:
+        seen = progress_bar.over_batch(progress_bar.glance(state._iterate))
+        return state, io_callback(on_host, jax.ShapeDtypeStruct((), np.int32), seen, first)
+
+    def closing_on_error(record: Record) -> object:
+        assert callback is not None
+        try:
+            return callback(record)
+        except StopIteration:
+            raise
+        except BaseException:
+            bar.close()
+            raise
+
+    def stretch(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, pause = carry
+        if callback is not None:
+            return show(step(job, state, closing_on_error), first=False)
+        return show(state._with(job.advance(state._iterate, half_cost=pause)), first=False)
+
+    # The host's answer, 0 at the end, is the same for every member of a batch.
+    return lax.while_loop(lambda carry: carry[1] > 0, stretch, show(state, first=True))[0]

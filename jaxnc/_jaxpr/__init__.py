@@ -1,1 +1,0 @@
-"""Reading and rewriting traced functions. Nothing here knows of the method."""

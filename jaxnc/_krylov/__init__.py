@@ -1,1 +1,0 @@
-"""CG, Lanczos and the tridiagonal eigenproblem. They see a matrix-vector product only."""

@@ -1,0 +1,1 @@
+"""Vectors and Krylov methods. They see a matrix only through its products."""

@@ -1,0 +1,1 @@
+"""The matrices M ≈ inverse(H) behind one protocol, and the automatic choice among them."""

@@ -1,0 +1,122 @@
+"""What a state says of itself in arrays, which survive storage as static labels do not."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnc._method.method import PRESETS, Method
+from jaxnc._precondition.learned import Learned
+from jaxnc._tracing.parameters import Layout
+
+# Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
+FORMAT = 1
+
+_SUBJECTS = ("method", "preconditioner", "parameters")
+_WIDTH = 80
+# The first may change on resuming, and the second is signed as it was resolved.
+_UNSIGNED_FIELDS = ("gtol", "preconditioner")
+
+
+class Stamp(NamedTuple):
+    """Every format keeps these two leaves as they are, so that any release can read them."""
+
+    format: Any
+    signature: Any  # a row of padded UTF-8 for each of `_SUBJECTS`
+
+
+@functools.lru_cache(maxsize=32)
+def stamp_of(method: Method, preconditioner: str, learned: Learned | None, layout: Layout) -> Stamp:
+    """The stamp, in NumPy arrays."""
+    if memory := getattr(learned, "memory", None):
+        preconditioner += f"({memory})"
+    texts = (_method_text(method), preconditioner, _parameters_text(layout))
+    rows = np.frombuffer(b"".join(map(_row, texts)), np.uint8).reshape(len(texts), _WIDTH)
+    return Stamp(np.asarray(FORMAT, np.int32), rows)
+
+
+def check_format(found: Any) -> None:
+    for version in _on_host(found).flat:
+        if version > FORMAT:
+            raise ValueError(
+                f"The state has format {version}, but this release of jaxnc reads formats up to "
+                f"{FORMAT}. Upgrade jaxnc."
+            )
+        if version != FORMAT:
+            raise ValueError(
+                f"The state has the unknown format {version}; this release of jaxnc writes format "
+                f"{FORMAT}. It is damaged, or does not come from Solver.init."
+            )
+
+
+def check(found: Stamp, expected: Stamp) -> None:
+    """Refuse a concrete stamp, or a batch of them, that is not the expected one."""
+    check_format(found.format)
+    stored, wanted = _on_host(found.signature), _on_host(expected.signature)
+    for *member, row in np.argwhere((stored != wanted).any(axis=-1))[:1]:
+        was, now = (_text(rows[(*member, row)]) for rows in np.broadcast_arrays(stored, wanted))
+        raise ValueError(
+            f"The state was made with {_SUBJECTS[row]} {was}, but is used with {now}. Resume "
+            "with the options and x0 of the run that made it, or begin anew with Solver.init."
+        )
+
+
+def matches(found: Stamp, expected: Stamp) -> Array:
+    """The test of `check`, for a traced stamp."""
+    return (found.format == expected.format) & jnp.all(found.signature == expected.signature)
+
+
+def _on_host(array: Any) -> np.ndarray:
+    spans_hosts = isinstance(array, Array) and not array.is_fully_addressable
+    return np.asarray(array.addressable_data(0) if spans_hosts else array)
+
+
+def _method_text(method: Method) -> str:
+    """The nearest preset and the differences from it, so that tuning a preset changes nothing."""
+    names = sorted(f.name for f in dataclasses.fields(method) if f.name not in _UNSIGNED_FIELDS)
+
+    def changes(preset: str) -> list[str]:
+        changed = (n for n in names if getattr(method, n) != getattr(PRESETS[preset], n))
+        return [f"{name}={_value_text(getattr(method, name))}" for name in changed]
+
+    nearest = min(PRESETS, key=lambda preset: len(changes(preset)))
+    return f"{nearest}({', '.join(changes(nearest))})" if changes(nearest) else nearest
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, functools.partial):
+        return _value_text(value.func)
+    # Of a function, only the name is the same in every process and version of Python.
+    return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
+
+
+def _parameters_text(layout: Layout) -> str:
+    types = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+    tree = layout.skeleton.structure.unflatten(
+        next(types) if static is None else None for static in layout.skeleton.leaves
+    )
+    return ", ".join(
+        f"{jax.tree_util.keystr(path, simple=True, separator='.')} {type_text(leaf)}".lstrip()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    )
+
+
+def type_text(array: Any) -> str:
+    return f"{array.dtype}[{','.join(map(str, array.shape))}]"
+
+
+def _row(text: str) -> bytes:
+    row = text.encode()
+    if len(row) > _WIDTH:
+        ending = f"... #{hashlib.sha256(row).hexdigest()[:12]}".encode()
+        row = row[: _WIDTH - len(ending)] + ending
+    return row.ljust(_WIDTH)
+
+
+def _text(row: np.ndarray) -> str:
+    return repr(row.astype(np.uint8).tobytes().decode(errors="replace").rstrip())

@@ -1,0 +1,1 @@
+"""From the user's function and pytree to a program and a vector."""

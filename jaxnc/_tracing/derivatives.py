@@ -1,0 +1,139 @@
+"""Gradients and Hessian-vector products of a program, and the choice of a product that works."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc._checks import is_traced
+from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import LinearMap, Vector
+from jaxnc._tracing.outline import remembered_outline
+from jaxnc._tracing.staging import CACHE_SIZE, Program, Trace
+from jaxnc._tracing.stopped import hides_dependence
+from jaxnc._tracing.walk import uses
+
+HVP_MODES = ("forward", "reverse", "finite-difference")
+
+# From the inputs and x to a list: the value, the arrays of aux, and the leaves of the gradient.
+Gradient = Callable[[list[Array], Vector], list[Array]]
+
+
+def value_and_grad(fun: Callable[[list[Array], Vector], list[Array]]) -> Gradient:
+    def gradient(inputs: list[Array], x: Vector) -> list[Array]:
+        def value(x: Vector) -> tuple[Array, list[Array]]:
+            first, *aux = fun(inputs, x)
+            return first, aux
+
+        (first, aux), grad = jax.value_and_grad(value, has_aux=True)(x)
+        return [first, *aux, *grad]
+
+    return gradient
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def gradient_of(fun: Program) -> Any:
+    # Under jit, the checks, the line search and the products share one derivation.
+    return jax.jit(value_and_grad(fun))
+
+
+def can_derive(traced: Trace, x: Vector) -> bool:
+    """Whether the gradient of the program is that of the function as it is now."""
+    if not traced.program.rules:
+        return True
+
+    def derive(gradient: Any) -> Any:
+        return gradient.trace(traced.inputs, x).jaxpr
+
+    try:
+        known = derive(gradient_of(traced.program))
+        if len(known.invars) > len(traced.inputs) + len(x) or is_traced(known.consts):
+            return False  # a rule closes over a tracer
+        if traced.with_new_rules is None:
+            return True
+        new = derive(jax.jit(value_and_grad(traced.with_new_rules)))
+    except Exception:  # differentiating the function itself works, or explains why it cannot
+        return False
+    return remembered_outline(new).contents == remembered_outline(known).contents
+
+
+def hessian(
+    gradient: Callable[[Vector], list[Array]], mode: str, eps: float, x: Vector
+) -> LinearMap:
+    def grad(x: Vector) -> Vector:
+        return gradient(x)[-len(x) :]
+
+    if mode == "forward":
+        return jax.linearize(grad, x)[1]
+    if mode == "reverse":
+        pull_back = jax.vjp(grad, x)[1]
+        return lambda v: pull_back(v)[0]
+
+    def central_difference(v: Vector) -> Vector:
+        h = difference_step(x, v, eps)
+        both = jax.lax.map(lambda t: grad(vectors.axpy(t, v, x)), jnp.stack([h, -h]))
+        return [(leaf[0] - leaf[1]) / (2 * h) for leaf in both]
+
+    return central_difference
+
+
+def product(
+    gradient: Gradient, mode: str, eps: float, inputs: list[Array], x: Vector, v: Vector
+) -> Vector:
+    return hessian(functools.partial(gradient, inputs), mode, eps, x)(v)
+
+
+def difference_step(x: Vector, v: Vector, eps: float) -> Array:
+    """The h for a central difference over x ± hv, scaled to the entries of x that v moves."""
+    square = vectors.dot(v, v)
+    moved = vectors.dot([1 + jnp.abs(leaf) for leaf in x], [jnp.abs(leaf) for leaf in v])
+    return eps ** (1 / 3) * jnp.where(square > 0, moved / square, 1)
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _modes_found(gradient: Hashable) -> dict[str, str]:
+    return {}
+
+
+def working_mode(
+    gradient: Gradient,
+    asked: str,
+    eps: float,
+    inputs: list[Array],
+    x: Vector,
+    known_as: Program | None = None,
+) -> str:
+    """The mode that `hvp=asked` stands for. The answer is remembered for equal gradients."""
+    found = _modes_found(known_as or gradient)
+    if asked not in found:
+        found[asked] = _first_working_mode(gradient, asked, eps, inputs, x)
+    return found[asked]
+
+
+def _first_working_mode(
+    gradient: Gradient, asked: str, eps: float, inputs: list[Array], x: Vector
+) -> str:
+    # A function with no gradient fails here, with JAX's own explanation.
+    jaxpr = jax.make_jaxpr(gradient)(inputs, x)
+    if asked == "auto" and hides_dependence(jaxpr, len(x)):
+        return "finite-difference"  # the other two would run, and leave out part of the Hessian
+    for mode in HVP_MODES if asked == "auto" else (asked,):
+        if mode == "finite-difference":
+            return mode
+        try:
+            traced = jax.jit(functools.partial(product, gradient, mode, eps)).trace(inputs, x, x)
+            if uses(traced.jaxpr, "custom_lin"):
+                raise NotImplementedError("forward mode cannot pass through a custom_vjp")
+            if uses(jaxpr, "custom_vjp_call"):
+                traced.lower()  # some libraries refuse no earlier than this
+        except Exception as error:  # each library refuses with a type of its own
+            failure = f"{type(error).__name__}: {error}"
+        else:
+            return mode
+    raise ValueError(
+        f'hvp="{asked}" does not work for this fun. Pass hvp="auto", or your own '
+        f"hvp(x, v, *args). The cause: {failure}"
+    )

@@ -1,0 +1,88 @@
+"""Turns the constants of a jaxpr into inputs."""
+
+import itertools
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend import core
+
+from jaxnc._tracing.outline import remembered_outline
+from jaxnc._tracing.walk import constants_of, transparent_body
+
+
+def with_constants_as_inputs(
+    jaxpr: Any, arrays: Sequence[Any], literals: dict[int, Any], count: int
+) -> Any:
+    """A jaxpr that takes the outline's `arrays`, then `literals`, then the old arguments.
+
+    `literals` maps the positions of some of the outline's `count` literals to example values.
+    """
+    if literals or len(arrays) > len(jaxpr.constvars):
+
+        def call(arrays: list[Any], values: list[Any], arguments: list[Any]) -> list[Any]:
+            chosen = dict(zip(literals, values, strict=True))
+            return _evaluate(jaxpr, arrays, [chosen.get(i) for i in range(count)], arguments)
+
+        jaxpr = jax.make_jaxpr(call)(list(arrays), list(literals.values()), list(jaxpr.in_avals))
+        assert not jaxpr.consts
+    # A new jaxpr, because the old one keeps its constants alive.
+    inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names, jaxpr.is_high)
+
+
+def _evaluate(
+    jaxpr: Any, arrays: Collection[Any], literals: Collection[Any], arguments: Sequence[Any]
+) -> list[Any]:
+    """`eval_jaxpr` with new constants. A literal of None keeps its value."""
+    new_arrays, new_literals = iter(arrays), iter(literals)
+    own = itertools.islice(new_arrays, len(constants_of(jaxpr)))
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*own, *arguments), strict=True))
+
+    def read(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            return values[atom]
+        return atom.val if (new := next(new_literals)) is None else new
+
+    def apply(eqn: Any) -> Sequence[Any]:
+        operands = list(map(read, eqn.invars))
+        if (body := transparent_body(eqn)) is not None:
+            inner = remembered_outline(body)
+            arrays = list(itertools.islice(new_arrays, len(inner.arrays)))
+            literals = list(itertools.islice(new_literals, len(inner.literals)))
+            if arrays or any(literal is not None for literal in literals):
+                return _call(eqn, lambda *xs: _evaluate(body, arrays, literals, xs), operands)
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+        return results if eqn.primitive.multiple_results else [results]
+
+    for eqn in jaxpr.eqns:
+        with eqn.ctx.manager:
+            values.update(zip(eqn.outvars, apply(eqn), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _call(eqn: Any, body: Any, operands: list[Any]) -> list[Any]:
+    """The equation with a new body."""
+    parameters = eqn.params
+    if eqn.primitive.name == "jit":
+        return jax.jit(body)(*operands)
+    if eqn.primitive.name == "remat2":
+        options = {name: parameters[name] for name in ("policy", "prevent_cse")}
+        return jax.checkpoint(body, **options)(*operands)
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    # A scan takes constants, the carry and stacked inputs, and gives the carry and stacked outputs.
+    carried = unstacked(eqn.outvars, parameters["jaxpr"].outvars)
+    whole = unstacked(eqn.invars, parameters["jaxpr"].invars)
+    fixed, first = operands[: whole - carried], operands[whole - carried : whole]
+
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = body(*fixed, *carry, *row)
+        return results[:carried], results[carried:]
+
+    options = {name: parameters[name] for name in ("length", "reverse", "unroll")}
+    last, stacked = lax.scan(step, first, operands[whole:], **options)
+    return [*last, *stacked]

@@ -1,0 +1,185 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental.ode import odeint
+
+import jaxnc
+from jaxnc._tracing.objective import stage_objective
+from jaxnc._tracing.parameters import Layout
+
+X, V, DATA = jnp.array([0.3, 0.7]), jnp.array([1.0, -2.0]), jnp.array([1.5, 0.5])
+
+
+def sine_with(backward):
+    function = jax.custom_vjp(jnp.sin)
+    function.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * backward(x),))
+    return function
+
+
+@jax.custom_vjp
+def recursive_vjp(x):
+    return jnp.sin(x)
+
+
+recursive_vjp.defvjp(lambda x: (recursive_vjp(x), x), lambda x, g: (g * jnp.cos(x),))
+
+
+def jvp_with(slope):
+    function = jax.custom_jvp(jnp.sin)
+    function.defjvp(lambda x, t: (function(*x), t[0] * slope(*x)))
+    return function
+
+
+def host_cosine(x):
+    return jax.pure_callback(np.cos, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+def stopped_cosine(x):
+    return jnp.cos(lax.stop_gradient(x))
+
+
+def squares(function):
+    return lambda x, data: jnp.sum((function(x) - data) ** 2)
+
+
+def scanned(x):
+    return lax.scan(lambda y, _: (jnp.sin(y) + x, None), x, length=3)[0]
+
+
+def rule_over_args(x, data):
+    function = jax.custom_vjp(lambda x: jnp.sin(data * x))
+    function.defvjp(lambda x: (jnp.sin(data * x), x), lambda x, g: (g * data * jnp.cos(data * x),))
+    return jnp.sum(function(x) ** 2)
+
+
+def projected(x, data):
+    """The gradient is right, since the stopped coefficient is optimal."""
+    best = lax.stop_gradient(x @ data / (x @ x))
+    return jnp.sum((best * x - data) ** 2)
+
+
+def library_functions(x, data):
+    solution = jnp.linalg.solve(jnp.diag(data) + jnp.outer(x, x), x)
+    terms = jax.nn.log_softmax(x) * jax.nn.softmax(x) + jax.nn.softplus(x) + jax.nn.relu(x) ** 2
+    return jnp.sum(terms + solution) + jax.nn.logsumexp(x) ** 2
+
+
+def decay(x):
+    return odeint(lambda y, t, k: -k * y, jnp.ones(2), jnp.arange(2.0), x, rtol=1e-11, atol=1e-11)
+
+
+LOSSES = {
+    "scan": (squares(scanned), "forward"),
+    "checkpoint": (squares(jax.checkpoint(jnp.sin)), "forward"),
+    "library functions": (library_functions, "forward"),
+    "custom_jvp": (squares(jvp_with(jnp.cos)), "forward"),
+    "custom_vjp": (squares(sine_with(jnp.cos)), "forward"),
+    "rule over args": (rule_over_args, "forward"),
+    "recursive custom_vjp": (squares(recursive_vjp), "reverse"),
+    "odeint": (squares(decay), "reverse"),
+    "callback in custom_vjp": (squares(sine_with(host_cosine)), "finite-difference"),
+    "callback in custom_jvp": (squares(jvp_with(host_cosine)), "finite-difference"),
+    "stopped custom_vjp": (squares(sine_with(stopped_cosine)), "finite-difference"),
+    "stopped custom_jvp": (squares(jvp_with(jax.jit(stopped_cosine))), "finite-difference"),
+    "stopped in a scan": (
+        lambda x, data: lax.map(lambda row: projected(x, row), data[None]).sum(),
+        "finite-difference",
+    ),
+    "stopped inner solution": (projected, "finite-difference"),
+}
+
+
+def product(fun, **options):
+    layout, x, frozen = Layout.split(X)
+    objective, inputs, *_ = stage_objective(fun, layout, x, frozen, (DATA,), **options)
+    return objective.hvp_name, jax.jit(lambda inputs: objective.hessian(inputs, x)([V]))(inputs)[0]
+
+
+def difference(fun):
+    gradient = jax.jit(jax.grad(fun))
+    return (gradient(X + 1e-5 * V, DATA) - gradient(X - 1e-5 * V, DATA)) / 2e-5
+
+
+@pytest.mark.parametrize(("fun", "mode"), LOSSES.values(), ids=LOSSES)
+def test_auto_takes_the_first_mode_that_gives_the_true_product(fun, mode):
+    chosen, found = product(fun)
+    assert chosen == mode
+    np.testing.assert_allclose(found, difference(fun), rtol=1e-5)
+
+
+def test_a_frozen_leaf_keeps_the_exact_product():
+    def fun(p):
+        return jnp.sum((p["free"] * lax.stop_gradient(p["frozen"]) - 1) ** 2)
+
+    result = jaxnc.minimize(fun, {"free": jnp.zeros(2), "frozen": jnp.full(2, 4.0)})
+    assert result.success and result.hvp == "forward"
+    np.testing.assert_allclose(jax.tree.leaves(result.x), [[0.25] * 2, [4] * 2])
+
+
+def test_a_stop_gradient_that_the_gradient_does_not_read_changes_nothing():
+    def fun(x, data):
+        return jnp.sum((x - lax.stop_gradient(data)) ** 4), lax.stop_gradient(x)
+
+    assert product(fun, has_aux=True)[0] == "forward"
+
+
+@pytest.mark.parametrize("mode", ["reverse", "finite-difference"])
+def test_an_explicit_mode_leaves_a_saddle(mode):
+    result = jaxnc.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), jnp.zeros(2), hvp=mode)
+    assert result.success and result.hvp == mode
+    np.testing.assert_allclose(np.abs(result.x), 1, atol=1e-6)
+    np.testing.assert_allclose(result.min_curvature, 8, rtol=1e-4)
+
+
+def test_a_mode_that_cannot_work_is_refused():
+    with pytest.raises(ValueError, match=r'hvp="forward" does not work.*hvp="auto"'):
+        jaxnc.minimize(squares(recursive_vjp), X, (DATA,), hvp="forward")
+
+
+def test_a_maximum_is_seen_through_a_rule_that_stops_gradients():
+    sine = sine_with(stopped_cosine)
+    result = jaxnc.minimize(lambda x: jnp.sum(sine(x)), jnp.full(2, jnp.pi / 2))
+    assert result.success
+    np.testing.assert_allclose(result.fun, -2, atol=1e-9)
+    np.testing.assert_allclose(result.min_curvature, 1, rtol=1e-4)
+
+
+def test_nhev_counts_the_calls_of_a_users_hvp():
+    calls = []
+
+    def on_host(x, v):
+        calls.append(None)
+        return (12 * np.asarray(x) ** 2 - 4 * np.asarray(DATA)) * np.asarray(v)
+
+    def hvp(x, v, data):
+        return jax.experimental.io_callback(on_host, jax.ShapeDtypeStruct(v.shape, v.dtype), x, v)
+
+    result = jaxnc.minimize(squares(jnp.square), jnp.zeros(2), (DATA,), hvp=hvp)
+    assert result.success and result.hvp == "user"
+    np.testing.assert_allclose(result.x**2, DATA, atol=1e-6)
+    assert result.nhev == len(calls) > 0
+
+
+def predators(t, y, rates):
+    return jnp.array([rates[0] - rates[1] * y[1], rates[2] * y[0] - 1]) * y
+
+
+def populations(rates):
+    saved = diffrax.SaveAt(ts=jnp.linspace(0, 3, 8))
+    term = diffrax.ODETerm(predators)
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, 3, 0.1, jnp.ones(2), rates, saveat=saved
+    ).ys
+
+
+def test_diffrax_with_its_defaults_is_fitted_from_several_starts():
+    rates = jnp.array([1.5, 1.0, 0.7])
+    observed = populations(rates)
+    for start in np.random.default_rng(0).uniform(0.3, 2, (6, 3)):
+        result = jaxnc.minimize(lambda x: jnp.sum((populations(x) - observed) ** 2), start)
+        assert result.success and result.hvp == "finite-difference"
+        assert result.cost < 1000
+        np.testing.assert_allclose(result.x, rates, atol=1e-5)
