@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING
 
 from jaxnc import preconditioners, rules
 from jaxnc._api.hessian_tools import inverse_hvp, leftmost_eigenpair
+from jaxnc._api.least_squares import least_squares
 from jaxnc._api.minimize import minimize
 from jaxnc._api.result import Result
 from jaxnc._api.solver import Solver
 from jaxnc._api.state import State
 from jaxnc._method.method import Method
 from jaxnc._method.records import Direction, Record, Status
+from jaxnc._tracing.squares import sum_of_squares
 
 if TYPE_CHECKING:
     from jaxnc import adapters, checkpoint, data, plots, problems
@@ -31,12 +33,14 @@ __all__ = [
     "checkpoint",
     "data",
     "inverse_hvp",
+    "least_squares",
     "leftmost_eigenpair",
     "minimize",
     "plots",
     "preconditioners",
     "problems",
     "rules",
+    "sum_of_squares",
 ]
 
 

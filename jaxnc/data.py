@@ -1,4 +1,4 @@
-"""Losses over data sets that are too large to differentiate in one piece."""
+"""Losses and residuals over the rows of a data set."""
 
 import functools
 import math
@@ -13,7 +13,36 @@ from jax import Array, lax
 
 from jaxnc._tracing.mesh import under_mesh_of
 
-__all__ = ["mean_loss"]
+__all__ = ["by_row", "mean_loss"]
+
+
+def by_row(one: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `rows(x, dataset, *args)`, which maps `one(x, row, *args)` over the rows.
+
+    Its value is that of `jax.vmap`. Inside a residual, it also tells the solver that the rows are
+    independent, so that their Jacobian costs about one gradient a row.
+
+    Args:
+        one: `one(x, row, *args)` returns any pytree of arrays.
+
+    Returns:
+        A function that gives the same pytree, with the rows on a new first axis. `dataset` is a
+        pytree of arrays, rows first, and each `row` has its structure. It may be sharded over its
+        rows.
+
+    Example:
+        >>> rows = by_row(lambda slope, row: slope * row["t"] - row["y"])
+        >>> print(rows(2.0, {"t": jnp.arange(3.0), "y": jnp.ones(3)}))
+        [-1.  1.  3.]
+    """
+    if not callable(one):
+        raise TypeError(f"`one` must be a function one(x, row), not {type(one).__name__}.")
+
+    def rows(x: Any, dataset: Any, *args: Any) -> Any:
+        _count_rows(dataset)
+        return jax.vmap(lambda row: one(x, row, *args))(dataset)
+
+    return rows
 
 
 def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..., Array]:
@@ -118,7 +147,7 @@ def _count_rows(dataset: Any) -> int:
         )
     rows = next(iter(lengths.values()), 0)
     if rows == 0:
-        raise ValueError("`dataset` is empty. A mean needs at least one row.")
+        raise ValueError("`dataset` is empty. It needs at least one row.")
     return rows
 
 

@@ -1,0 +1,35 @@
+"""The front door for curve fits and other sums of squares."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxnc._api.minimize import minimize
+from jaxnc._api.result import Result
+from jaxnc._tracing.parameters import PyTree
+from jaxnc._tracing.squares import sum_of_squares
+
+
+def least_squares(
+    residual: Callable[..., PyTree],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    has_aux: bool = False,
+    **keywords: Any,
+) -> Result:
+    """Minimise ½ Σ |r|² over the residuals r. This is `minimize(sum_of_squares(residual), ...)`.
+
+        result = jaxnc.least_squares(lambda p, t, y: p[0] * jnp.exp(-p[1] * t) - y, [1, 1], (t, y))
+
+    Args:
+        residual: `residual(x, *args)` returns any pytree of real or complex arrays.
+        x0: Any pytree, as for `minimize`.
+        args: A tuple. Its arrays and Python floats are traced; its other leaves are static.
+        has_aux: `residual` returns `(residuals, aux)`.
+        **keywords: Those of `minimize`.
+
+    Returns:
+        A `Result`, whose `fun` is ½ Σ |r|² and whose `jac` is the gradient of that sum.
+    """
+    fun = sum_of_squares(residual, has_aux=has_aux)
+    return minimize(fun, x0, args, has_aux=has_aux, **keywords)

@@ -1,0 +1,94 @@
+"""An objective that is known to be a sum of squares."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc import _checks
+from jaxnc._tracing.parameters import PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SumOfSquares:
+    """`fun(x, *args)` = ½ Σ |r|² over the leaves r of `residual(x, *args)`."""
+
+    residual: Callable[..., PyTree]
+    has_aux: bool = False
+
+    def __call__(self, x: PyTree, *args: Any) -> Any:
+        parts, aux = self.parts(x, *args)
+        value = sum(jnp.sum(part * part) for part in parts) / 2
+        return (value, aux) if self.has_aux else value
+
+    def parts(self, x: PyTree, *args: Any) -> tuple[list[Array], PyTree]:
+        """The residuals as real arrays, two for each complex leaf, and aux."""
+        output = self.residual(x, *args)
+        if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(
+                "has_aux=True needs residual to return a pair (residuals, aux). "
+                "Return one, or drop has_aux."
+            )
+        residuals, aux = output if self.has_aux else (output, None)
+        return _real_parts(residuals), aux
+
+
+def sum_of_squares(residual: Callable[..., PyTree], *, has_aux: bool = False) -> SumOfSquares:
+    """Return the objective `fun(x, *args)` = ½ Σ |r|², which keeps its residuals in view.
+
+    `minimize`, `Solver` and the Hessian's tools recognise it, and can then use the Jacobian of the
+    residuals. Inside another function it is an ordinary loss.
+
+    Args:
+        residual: `residual(x, *args)` returns any pytree of real or complex arrays.
+        has_aux: `residual` returns `(residuals, aux)`, and `fun` returns `(value, aux)`.
+
+    Example:
+        >>> fun = sum_of_squares(lambda x, target: x - target)
+        >>> print(fun(jnp.zeros(2), jnp.array([3.0, 4.0])))
+        12.5
+    """
+    _checks.function("residual", residual, "(x, *args) that returns arrays")
+    _checks.flag("has_aux", has_aux)
+    if isinstance(residual, SumOfSquares):
+        raise TypeError(
+            "residual is a sum of squares already. Give it to minimize, or pass its .residual here."
+        )
+    return SumOfSquares(residual, bool(has_aux))
+
+
+def _real_parts(residuals: PyTree) -> list[Array]:
+    arrays = []
+    for path, leaf in jax.tree.leaves_with_path(residuals):
+        is_array = _checks.is_array(leaf)
+        if not (
+            jnp.issubdtype(leaf.dtype, jnp.number)
+            if is_array
+            else type(leaf) in (int, float, complex)
+        ):
+            found = f"an array of {leaf.dtype}" if is_array else f"a {type(leaf).__name__}"
+            place = f" at {jax.tree_util.keystr(path)}" if path else ""
+            raise TypeError(
+                f"residual must return arrays of numbers, but it returned {found}{place}. "
+                "If it returns (residuals, aux), pass has_aux=True."
+            )
+        if jnp.size(leaf):
+            arrays.append(jnp.asarray(leaf))
+    if not arrays:
+        raise ValueError(
+            "residual returned no entries, so there is nothing to fit. "
+            "Check that it has a return statement, and that the data are not empty."
+        )
+    if not any(jnp.issubdtype(array.dtype, jnp.inexact) for array in arrays):
+        raise TypeError(
+            "residual returned only integers, which have no derivative. Compute it in floats."
+        )
+    parts: list[Array] = []
+    for array in arrays:
+        # Squares overflow half precision early.
+        array = array.astype(jnp.promote_types(array.dtype, jnp.float32))
+        parts += [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
+    return parts
