@@ -16,4 +16,4 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-_PACKAGES = {"sklearn": "scikit-learn", "orbax": "orbax-checkpoint"}
+_PACKAGES = {"sklearn": "scikit-learn", "orbax": "orbax-checkpoint", "PIL": "pillow"}

@@ -36,8 +36,19 @@ class Definition:
     """`start` and `constants` give x0 and args as NumPy arrays, in double precision."""
 
     fun: Callable[..., jax.Array]
-    default_size: int
-    start: Callable[[int, np.random.Generator], Any]
-    constants: Callable[[int], tuple[Any, ...]] = no_constants
+    default_size: int | None  # None: whatever size `start` gives
+    start: Callable[[Any, np.random.Generator], Any]
+    constants: Callable[[Any], tuple[Any, ...]] = no_constants
     sizes: Sizes | None = None  # None: the default size is the only one
     sample: Callable[[np.random.Generator], tuple[Any, ...]] = lambda _: ()  # further, random args
+    bounds: tuple[Any, Any] | None = None
+    squares: bool = False  # `fun` returns residuals, whose squares make the objective
+
+
+def of_one_size(
+    fun: Callable[..., jax.Array],
+    start: Callable[[np.random.Generator], Any],
+    constants: Callable[[], tuple[Any, ...]] = tuple,
+    bounds: tuple[Any, Any] | None = None,
+) -> Definition:
+    return Definition(fun, None, lambda _, rng: start(rng), lambda _: constants(), bounds=bounds)

@@ -1,18 +1,16 @@
-"""Losses of the kind that machine learning minimises. The data sets ship with scikit-learn."""
+"""Losses of the kind that machine learning minimises."""
 
-import functools
 import itertools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from jaxnc._optional import require
+from jaxnc.problems._data import breast_cancer, digits
 from jaxnc.problems._definition import Definition, Sizes
-from jaxnc.problems._networks import Layers, Network, forward
+from jaxnc.problems._networks import Layers, Network, cross_entropy, decay, forward
 
 _RIDGE = 1e-3
 _IMAGES, _PIXELS, _CLASSES = 1797, 64, 10
@@ -20,20 +18,6 @@ _RANK = 10
 _ATOMS_PER_EDGE = 4
 _CLASSIFIER = Network((_PIXELS, 16, _CLASSES))
 _PINN = Network((1, 16, 16, 1))
-
-
-@functools.cache
-def _breast_cancer() -> tuple[np.ndarray, np.ndarray]:
-    """The unscaled measurements, and labels of -1 or 1."""
-    features, labels = require("sklearn.datasets", "learning").load_breast_cancer(return_X_y=True)
-    return features, 2.0 * labels - 1
-
-
-@functools.cache
-def _digits() -> tuple[np.ndarray, np.ndarray]:
-    """Images with pixels in [0, 1], and their classes."""
-    images, labels = require("sklearn.datasets", "learning").load_digits(return_X_y=True)
-    return images / 16, labels.astype(np.int32)
 
 
 def logistic(x: Array, features: Array, signs: Array) -> Array:
@@ -63,13 +47,9 @@ def _pairs(n: int) -> tuple[np.ndarray, ...]:
     return tuple(indices.astype(np.int32) for indices in np.triu_indices(n // 3, 1))
 
 
-def _cross_entropy(layers: Layers, images: Array, labels: Array) -> Array:
-    logits = forward(layers, images)
-    return jnp.mean(optax.losses.softmax_cross_entropy_with_integer_labels(logits, labels))
-
-
 def classifier(x: Array, images: Array, labels: Array) -> Array:
-    return _cross_entropy(_CLASSIFIER.layers(x), images, labels) + _RIDGE * jnp.sum(x**2) / 2
+    logits = forward(_CLASSIFIER.layers(x), images)
+    return cross_entropy(logits, labels) + _RIDGE * jnp.sum(x**2) / 2
 
 
 def pinn(x: Array, points: Array, source: Array) -> Array:
@@ -91,8 +71,7 @@ def _pinn_constants(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def wide_network(layers: Layers, images: Array, labels: Array) -> Array:
-    ridge = _RIDGE * optax.tree.norm(layers, squared=True) / 2
-    return _cross_entropy(layers, images, labels) + ridge
+    return cross_entropy(forward(layers, images), labels) + _RIDGE * decay(layers)
 
 
 def _of_width(width: int) -> Network:
@@ -101,23 +80,23 @@ def _of_width(width: int) -> Network:
 
 def _wide_start(n: int, rng: np.random.Generator) -> Layers:
     network = next(net for net in map(_of_width, range(math.isqrt(n), 0, -1)) if net.size == n)
-    return network.layers(network.random_start(rng))
+    return network.random_layers(rng)
 
 
 SUITE = {
-    "logistic": Definition(logistic, 31, lambda n, _: np.zeros(n), lambda _: _breast_cancer()),
+    "logistic": Definition(logistic, 31, lambda n, _: np.zeros(n), lambda _: breast_cancer()),
     "factorisation": Definition(
         factorisation,
         (_IMAGES + _PIXELS) * _RANK,
         lambda n, rng: 0.1 * rng.normal(size=n),
-        lambda _: _digits()[:1],
+        lambda _: digits()[:1],
     ),
     "cluster": Definition(cluster, 3 * _ATOMS_PER_EDGE**3, _shaken_grid, _pairs),
     "classifier": Definition(
         classifier,
         _CLASSIFIER.size,
         lambda _, rng: _CLASSIFIER.random_start(rng),
-        lambda _: _digits(),
+        lambda _: digits(),
     ),
     "pinn": Definition(pinn, _PINN.size, lambda _, rng: _PINN.random_start(rng), _pinn_constants),
 }
@@ -126,6 +105,6 @@ WIDE_NETWORK = Definition(
     wide_network,
     _of_width(960).size,
     _wide_start,
-    lambda _: _digits(),
+    lambda _: digits(),
     Sizes("n = w^2 + 76 w + 10 for a hidden width w >= 1", 1, lambda w: _of_width(w).size),
 )

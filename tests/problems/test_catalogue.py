@@ -65,3 +65,21 @@ def test_arrays_take_the_default_float_dtype():
     with jax.enable_x64(False):
         problem = problems.get("TRIDIA", 5)
     assert {array.dtype for array in (problem.x0, *problem.args)} == {np.dtype("float32")}
+
+
+def test_a_problem_of_pytrees_has_one_size():
+    assert problems.get("phase_retrieval", 128).bounds is None
+    with pytest.raises(ValueError, match="Try n=128"):
+        problems.get("phase_retrieval", 64)
+
+
+def test_only_some_problems_have_a_version_for_an_accelerator():
+    assert len(problems.get("burgers_residuals", accelerator=True).args[0]) == 10_000
+    with pytest.raises(ValueError, match="Leave `accelerator` out, or choose from softmax"):
+        problems.get("TRIDIA", accelerator=True)
+
+
+def test_no_two_suites_share_a_name():
+    suites = ["cute", "small", "learning", "tuning", "untuned", "large", "bounded"]
+    assert [len(problems.names(suite)) for suite in suites] == [34, 20, 5, 5, 5, 5, 7]
+    assert len({name.lower() for suite in suites for name in problems.names(suite)}) == 81

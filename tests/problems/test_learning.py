@@ -63,8 +63,8 @@ def pinn(p):
     return np.mean((u_tt + np.pi**2 * np.sin(np.pi * t)) ** 2) + np.sum(u([0, 1]) ** 2)
 
 
-def burgers_u(p, x, t):
-    output = network(p, (2, 20, 20, 20, 1), np.column_stack([x, 2 * t - 1])).ravel()
+def burgers_u(p, x, t, width=20):
+    output = network(p, (2, width, width, width, 1), np.column_stack([x, 2 * t - 1])).ravel()
     return -np.sin(np.pi * x) + t * (1 - x**2) * output
 
 
@@ -166,6 +166,27 @@ def test_the_burgers_error_agrees_with_a_spectral_solve():
     p = np.asarray(problems.get("burgers").x0)
     expected = np.linalg.norm(burgers_u(p, x, t) - u) / np.linalg.norm(u)
     assert problems.burgers_error(p) == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_residuals_of_burgers_are_its_equation_at_each_point():
+    problem = problems.get("burgers_residuals")
+    x, t = map(np.asarray, problem.args)
+    p = np.asarray(ravel_pytree([(layer["weights"], layer["bias"]) for layer in problem.x0])[0])
+
+    def u(x, t):
+        return burgers_u(p, x, t, width=16)
+
+    u_x, u_xx = slope_and_curvature(lambda h: u(x + h, t))
+    u_t, _ = slope_and_curvature(lambda h: u(x, t + h))
+    expected = u_t + u(x, t) * u_x - VISCOSITY * u_xx
+    assert expected.shape == (1500,)
+    residuals = jax.jit(problem.fun.residual)(problem.x0, x, t)
+    np.testing.assert_allclose(residuals, expected, atol=1e-8)
+    assert jax.jit(problem.fun)(problem.x0, x, t) == pytest.approx(expected @ expected / 2)
+
+    x, t = (axis.ravel() for axis in np.meshgrid(np.linspace(-1, 1, 257), np.linspace(0, 1, 101)))
+    error = np.linalg.norm(u(x, t) - cole_hopf(x, t)) / np.linalg.norm(cole_hopf(x, t))
+    assert problems.burgers_error(problem.x0) == pytest.approx(error)
 
 
 def test_the_burgers_error_refuses_other_parameters():
