@@ -25,9 +25,10 @@ from jaxnc._checks import is_traced
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.records import Ending
-from jaxnc._tracing.derivatives import difference_step, gradient_of, working_mode
+from jaxnc._tracing.derivatives import can_derive, difference_step, gradient_of, working_mode
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import PyTree, refuse_derivatives
+from jaxnc._tracing.staging import Trace
 from jaxnc._tracing.walk import uses
 
 # One entry for each of `Inputs.fun`. None stands for an input that is held fixed.
@@ -35,7 +36,7 @@ Changes = list[Array | None]
 
 _CLOSED_RULES = (
     "minimize has no derivative here, because a custom_jvp or custom_vjp rule inside fun closes "
-    "over a value that is traced or has changed. Pass that value to the rule as an argument."
+    "over a traced value. Pass that value to the rule as an argument."
 )
 
 
@@ -64,14 +65,22 @@ class _Rules:
 def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
     """The result of `run(job, state)`, with the derivatives of the solution."""
     inputs, objective = job.inputs, job.plan.objective
-    # Then the rules inside `objective.fun` may be those of an earlier call.
-    if has_closed_rules := objective.gradient is not None:
+    # The loop may share an earlier call's program. Its rules were compared along x alone.
+    fun = objective.fun.with_new_rules or objective.fun
+    has_closed_rules = (
+        objective.gradient is not None
+        and is_traced(inputs)
+        and not can_derive(Trace(fun, inputs.fun), result_of(state)._x)
+    )
+    if has_closed_rules:
         inputs = refuse_derivatives(inputs, _CLOSED_RULES)
     fixed, limits, state = jax.tree.map(_held_fixed, (inputs, job.limits, state))
     result = result_of(run(job._replace(inputs=fixed, limits=limits), state))
     if has_closed_rules or not is_traced(inputs.fun):
         return result
 
+    own_product = objective.hvp if objective.hvp_name == "user" else None
+    objective = dataclasses.replace(objective, fun=fun, gradient=None, hvp=own_product)
     rules = _rules_for(objective, fixed, result._x)
     solution = _Solution(
         x=result._x,

@@ -17,6 +17,7 @@ from jaxnc._tracing.stopped import hides_dependence
 from jaxnc._tracing.walk import uses
 
 HVP_MODES = ("forward", "reverse", "finite-difference")
+_UNUSED_EPS = 0.0  # only a finite difference reads it
 
 # From the inputs and x to a list: the value, the arrays of aux, and the leaves of the gradient.
 Gradient = Callable[[list[Array], Vector], list[Array]]
@@ -41,23 +42,37 @@ def gradient_of(fun: Program) -> Any:
 
 
 def can_derive(traced: Trace, x: Vector) -> bool:
-    """Whether the gradient of the program is that of the function as it is now."""
-    if not traced.program.rules:
+    """Whether the program's gradient and products are those of the function as it is now."""
+    program, inputs = traced
+    if not program.rules:
         return True
 
-    def derive(gradient: Any) -> Any:
-        return gradient.trace(traced.inputs, x).jaxpr
+    def contents(function: Any, *operands: Vector) -> Hashable:
+        return remembered_outline(function.trace(inputs, *operands).jaxpr).contents
 
     try:
-        known = derive(gradient_of(traced.program))
-        if len(known.invars) > len(traced.inputs) + len(x) or is_traced(known.consts):
+        gradient = gradient_of(program)
+        known = gradient.trace(inputs, x).jaxpr
+        if len(known.invars) > len(inputs) + len(x) or is_traced(known.consts):
             return False  # a rule closes over a tracer
-        if traced.with_new_rules is None:
+        if program.with_new_rules is None:
             return True
-        new = derive(jax.jit(value_and_grad(traced.with_new_rules)))
+        new = jax.jit(value_and_grad(program.with_new_rules))
+        if contents(new, x) != contents(gradient, x):
+            return False
+        # A rule may call a function with a rule of its own, which only a product shows.
+        mode = working_mode(gradient, "auto", _UNUSED_EPS, inputs, x)
+        if mode == "finite-difference" or not remembered_outline(known).rules:
+            return True
+        new_product = jax.jit(functools.partial(product, new, mode, _UNUSED_EPS))
+        return contents(new_product, x, x) == contents(_exact_product(gradient, mode), x, x)
     except Exception:  # differentiating the function itself works, or explains why it cannot
         return False
-    return remembered_outline(new).contents == remembered_outline(known).contents
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _exact_product(gradient: Any, mode: str) -> Any:
+    return jax.jit(functools.partial(product, gradient, mode, _UNUSED_EPS))
 
 
 def hessian(

@@ -16,9 +16,10 @@ from jax.extend import core
 
 from jaxnc._checks import is_array, is_traced
 from jaxnc._tracing.parameters import Static
-from jaxnc._tracing.walk import RULE_CARRIERS, constants_of, transparent_body
+from jaxnc._tracing.walk import RULE_CARRIERS, RULE_PARAMETERS, constants_of, transparent_body
 
 _LARGEST_HASHED_DEVICE_ARRAY = 2**16
+_EQUATION_FIELDS = {"invars", "outvars", "primitive", "params", "effects", "source_info", "ctx"}
 
 
 class _Form:
@@ -81,19 +82,24 @@ def outline(jaxpr: Any) -> Outline:
             literals.extend(inner.literals)
             rules.extend([weakref.ref(body)] if inner.rules else [])
         elif eqn.primitive.name in RULE_CARRIERS:
-            parameters = {
-                k: v for k, v in parameters.items() if k == "call_jaxpr" or type(v) is int
-            }
+            parameters = {k: v for k, v in parameters.items() if k not in RULE_PARAMETERS}
             rules.append(object())
         elif any(remembered_outline(j).rules for j in core.jaxprs_in_params(parameters)):
             rules.append(object())
         keys = tuple((k, _PARAMETER_KEYS.get(k, _parameter_key)(v)) for k, v in parameters.items())
-        return eqn.primitive, names, keys, inner_form
+        # The context holds settings, such as threefry_partitionable, that act at compile time.
+        return eqn.primitive, names, keys, inner_form, eqn.ctx
 
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     body = tuple(map(equation, jaxpr.eqns))
-    form = _Form(len(arrays), inputs, body, tuple(map(name, jaxpr.outvars)))
+    unlike_any_other = None if _shows_all_it_does(jaxpr) else object()
+    form = _Form(len(arrays), inputs, body, tuple(map(name, jaxpr.outvars)), unlike_any_other)
     return Outline(form, arrays, literals, tuple(rules))
+
+
+def _shows_all_it_does(jaxpr: Any) -> bool:
+    """A high-level primitive hides Python code, and a later JAX may add a field to equations."""
+    return not jaxpr.is_high and set(core.JaxprEqn.__slots__) == _EQUATION_FIELDS
 
 
 def array_key(value: Any) -> Hashable:

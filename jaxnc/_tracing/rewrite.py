@@ -12,6 +12,25 @@ from jaxnc._tracing.outline import remembered_outline
 from jaxnc._tracing.walk import constants_of, transparent_body
 
 
+def with_refs_read(jaxpr: Any) -> Any:
+    """A jaxpr that closes over the present contents of each `jax.Ref`, in place of the ref."""
+    refs = {i: ref for i, ref in enumerate(jaxpr.consts) if isinstance(ref, jax.Ref)}
+    if not refs:
+        return jaxpr
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects):
+        raise TypeError(
+            "A function given to jaxnc writes to a jax.Ref from outside it, but it must give the "
+            "same value at each call. Return what it writes as aux, with has_aux=True."
+        )
+    contents = {i: ref[...] for i, ref in refs.items()}
+
+    def call(arguments: list[Any]) -> list[Any]:
+        consts = [jax.new_ref(contents[i]) if i in refs else c for i, c in enumerate(jaxpr.consts)]
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, consts, *arguments)
+
+    return jax.make_jaxpr(call)(list(jaxpr.in_avals))
+
+
 def with_constants_as_inputs(
     jaxpr: Any, arrays: Sequence[Any], literals: dict[int, Any], count: int
 ) -> Any:

@@ -232,3 +232,17 @@ def test_the_solvers_steps_refuse_a_derivative_that_would_be_wrong():
 
     with pytest.raises(TypeError, match="no derivatives"):
         jax.jvp(solution, (2.0,), (1.0,))
+
+
+@pytest.mark.parametrize("of_x_too", [False, True], ids=["args", "x and args"])
+def test_a_corrected_rule_gives_its_own_derivative(of_x_too):
+    def with_slope(slope):
+        triple = jax.custom_jvp(lambda c: 3 * c)
+        triple.defjvp(lambda c, t: (triple(*c), slope * t[0]))
+        return lambda x, c: ((triple(x) / 3 if of_x_too else x) - triple(c)) ** 2
+
+    def solution(slope, c):
+        return jaxnc.minimize(with_slope(slope), 0.0, (c,), method="paper").x
+
+    jax.eval_shape(jax.grad(lambda c: solution(1.0, c)), 2.0)
+    assert_allclose(jax.jit(jax.grad(lambda c: solution(3.0, c)))(2.0), 3)
