@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import io_callback
 
+from jaxnc._api.host_call import host_call
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
 from jaxnc._method.records import Ending, Record
@@ -41,21 +41,11 @@ def _wants_stop(callback: Callback, record: Record) -> bool:
 
 def _from_compiled_code(callback: Callback, stepped: Array, record: Record) -> Any:
     skeleton, arrays = Skeleton.of(record)
-    # A host callback takes no PRNG keys, so they cross as their words.
-    impls = [
-        jax.random.key_impl(a) if jnp.issubdtype(a.dtype, jax.dtypes.prng_key) else None
-        for a in arrays
-    ]
 
-    def on_host(stepped: Array, plain: list[Array]) -> np.ndarray:
-        arrays = [
-            jax.random.wrap_key_data(a, impl=impl) if impl else a
-            for a, impl in zip(plain, impls, strict=True)
-        ]
+    def on_host(stepped: Array, arrays: list[Array]) -> np.ndarray:
         return np.asarray(bool(stepped) and _wants_stop(callback, skeleton.fill(arrays)))
 
-    plain = [jax.random.key_data(a) if impl else a for a, impl in zip(arrays, impls, strict=True)]
-    return io_callback(on_host, jax.ShapeDtypeStruct((), bool), _refuse_vmap(stepped), plain)
+    return host_call(on_host, jax.ShapeDtypeStruct((), bool), _refuse_vmap(stepped), arrays)
 
 
 @jax.custom_batching.custom_vmap

@@ -58,6 +58,8 @@ class Bar:
         if not int(seen.half_cost):  # nothing is evaluated yet
             text = "starting"
         if self._bar is None:
+            # Any value of `disable` would override the user's TQDM_DISABLE.
+            silence = {"disable": True} if jax.process_index() else {}
             # The number of steps to come is not known, so the bar has no total.
             self._bar = self._tqdm(
                 desc="jaxnc",
@@ -65,7 +67,7 @@ class Bar:
                 initial=nit,
                 postfix=text,
                 miniters=0,
-                disable=jax.process_index() != 0,
+                **silence,
             )
         self._bar.set_postfix_str(text, refresh=False)
         self._bar.update(nit - self._bar.n)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,3 +106,28 @@ def test_a_fresh_callback_compiles_nothing(caplog):
     with jax.log_compiles():
         jax.jit(lambda x: x + 1)(1.0)
     assert "Compiling" in caplog.text
+
+
+def test_a_record_keeps_64_bits_where_only_the_calling_thread_has_them():
+    aux = {"z": np.array([1 / 3 + 1j / 7]), "n": np.int64(2**40 + 1), "small": np.complex64(1j)}
+    records = []
+
+    def callback(record):
+        records.append((record.x, record.fun, record.aux, record.fun + 0))
+
+    def solve(x0):
+        def loss(x):
+            return valley(x), aux
+
+        return jaxnc.minimize(loss, x0, has_aux=True, callback=callback, method="paper")
+
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            compiled = jax.jit(solve).lower(START).compile()
+            start = jnp.asarray(START)
+        result = jax.block_until_ready(compiled(start))
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    expected = (result.x, result.fun, aux, result.fun)
+    jax.tree.map(partial(np.testing.assert_array_equal, strict=True), records[-1], expected)

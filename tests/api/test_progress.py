@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 
 import jax
@@ -102,3 +104,13 @@ def test_only_a_bar_needs_tqdm_or_the_host(monkeypatch):
     assert not jax.make_jaxpr(solve)(START).effects
     with pytest.raises(ImportError, match="pip install tqdm"):
         solve(progress=True)
+
+
+def test_tqdm_disable_silences_the_bar():
+    # tqdm reads its variables when it is imported.
+    script = "from jaxnc._api.progress_bar import *; Bar().show(Glance(False, 2, 1, 1.0, 1.0, 0))"
+    environment = os.environ | {"TQDM_DISABLE": "1"}
+    shown = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+    )
+    assert "steps" not in shown.stderr
