@@ -14,14 +14,15 @@ from jax import Array, lax
 
 from jaxnc._checks import is_traced
 from jaxnc._tracing.staging import Program
-from jaxnc._tracing.walk import constants_of, equations
+from jaxnc._tracing.walk import array_literals, constants_of, equations
 
 
 def checksum(program: Program, inputs: list[Array]) -> Array:
     """32 bits that depend on the program's operations and on every array that it reads."""
     # A jit inside a loop or a branch keeps its closure, which its text leaves out.
     parameters = [value for eqn in equations(program.jaxpr) for value in eqn.params.values()]
-    arrays = dict(enumerate([*inputs, *(c for value in parameters for c in constants_of(value))]))
+    closures = [constant for value in parameters for constant in constants_of(value)]
+    arrays = dict(enumerate([*inputs, *closures, *array_literals(program.jaxpr)]))
     traced = {place: array for place, array in arrays.items() if is_traced(array)}
     fixed = {place: array for place, array in arrays.items() if place not in traced}
     with jax.ensure_compile_time_eval():
@@ -33,7 +34,9 @@ def checksum(program: Program, inputs: list[Array]) -> Array:
 @functools.lru_cache(maxsize=32)
 def _text_checksum(program: Program) -> int:
     # Unlike hash(), this is the same in every process, so a restored state carries on.
-    return zlib.crc32(str(program.jaxpr).encode())
+    # The text of a jaxpr leaves out the settings that each equation was traced under.
+    settings = [eqn.ctx for eqn in equations(program.jaxpr)]
+    return zlib.crc32(f"{program.jaxpr}{settings}".encode())
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -94,7 +95,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         return keywords | {"preconditioner": chosen_by_size(asked, method, x)}
 
     def init(params: PyTree) -> AdaptiveState:
-        params = _floats_as_arrays(params)
+        params = jax.tree.map(_zeros_if_abstract, _floats_as_arrays(params))
         layout, x, frozen = Layout.split(params, "params")
         # The state's type depends on none of the user's functions.
         plain: dict[str, Any] = options(x) | {"hvp": "auto"}
@@ -169,8 +170,18 @@ def _with_extra_by_name(function: Any) -> Callable[..., Any]:
 
 
 def _floats_as_arrays(params: PyTree) -> PyTree:
-    """Optax optimises a Python float wherever it stands."""
-    return jax.tree.map(lambda p: jnp.asarray(p) if type(p) in (float, complex) else p, params)
+    """Optax optimises a Python or NumPy float wherever it stands, as a leaf of its own."""
+    scalars = float | complex | np.number
+    return jax.tree.map(lambda p: jnp.asarray(p) if isinstance(p, scalars) else p, params)
+
+
+def _zeros_if_abstract(leaf: Any) -> Any:
+    """Optax's `init` reads only types, so it takes anything that has a shape and a dtype."""
+    if isinstance(leaf, Array | np.ndarray) or not (
+        hasattr(leaf, "shape") and hasattr(leaf, "dtype")
+    ):
+        return leaf
+    return jnp.zeros_like(leaf)
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,19 @@ __all__ = ["Adaptive"]
 _FAILURES = {
     Status.MAX_STEPS: optimistix.RESULTS.nonlinear_max_steps_reached,
     Status.MAX_COST: optimistix.RESULTS.nonlinear_max_steps_reached,
-    Status.STALLED: optimistix.RESULTS.stagnation,
+    # `stagnation` is Lineax's, and its message advises options of GMRES.
+    Status.STALLED: optimistix.RESULTS.nonlinear_divergence,
     Status.NOT_FINITE: optimistix.RESULTS.nonfinite,
     Status.UNBOUNDED: optimistix.RESULTS.nonlinear_divergence,
 }
 _STATS = ("status", "grad_norm", "min_curvature", "nfev", "njev", "nhev", "cost")
+
+
+class _Run(NamedTuple):
+    state: State
+    # The run is done, and a step has started from its last point. A wrapper such as
+    # `BestSoFarMinimiser` learns of a point only when a step starts from it.
+    finished: Array
 
 
 class Adaptive(optimistix.AbstractMinimiser):
@@ -45,7 +53,7 @@ class Adaptive(optimistix.AbstractMinimiser):
     succeeds when `jaxnc.minimize` would and further steps no longer help. Either way it first
     probes for negative curvature, so it leaves a saddle.
 
-    A stall is `RESULTS.stagnation`, and an unbounded loss is `RESULTS.nonlinear_divergence`.
+    A stall and an unbounded loss are both `RESULTS.nonlinear_divergence`.
     `solution.stats` holds the `jaxnc.Status` as `"status"`, and the counts of a `jaxnc.Result`.
 
     Args:
@@ -80,28 +88,31 @@ class Adaptive(optimistix.AbstractMinimiser):
         f_struct: Any,
         aux_struct: Any,
         tags: Any,
-    ) -> State:
+    ) -> _Run:
         # The first step makes the first evaluation too, so the loop is compiled only once.
-        return self._solver(fn, args)._start(y, ())[1]
+        return _Run(self._solver(fn, args)._start(y, ())[1], jnp.bool_(False))
 
     def step(
-        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: State, tags: Any
-    ) -> tuple[PyTree, State, PyTree]:
-        before = result_of(state)
-        state = self._solver(fn, args).step(state)
-        after = result_of(state)
-        iterate = state._iterate
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
+    ) -> tuple[PyTree, _Run, PyTree]:
+        before = result_of(state.state)
+        # Optimistix expects the aux of the point that came in, which `init` did not evaluate.
+        aux = jax.lax.cond(before.cost > 0, lambda: before.aux, lambda: fn(y, args)[1])
+        stepped = self._solver(fn, args).step(state.state)
+        after = result_of(stepped)
+        iterate = stepped._iterate
         phase = self._next_phase(iterate.phase, before, after)
-        return after.x, state._with(iterate._replace(phase=phase)), after.aux
+        stepped = stepped._with(iterate._replace(phase=phase))
+        return after.x, _Run(stepped, stepped.done & (after.nit == before.nit)), aux
 
     def terminate(
-        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: State, tags: Any
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
     ) -> tuple[Array, optimistix.RESULTS]:
-        status = result_of(state).status
+        status = jnp.where(state.finished, result_of(state.state).status, Status.RUNNING)
         result: Any = optimistix.RESULTS.successful
         for failure, name in _FAILURES.items():
             result = optimistix.RESULTS.where(status == failure, name, result)
-        return state.done, result
+        return state.finished, result
 
     def postprocess(
         self,
@@ -110,14 +121,14 @@ class Adaptive(optimistix.AbstractMinimiser):
         aux: PyTree,
         args: PyTree,
         options: Any,
-        state: State,
+        state: _Run,
         tags: Any,
         result: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-        last = result_of(state)
+        last = result_of(state.state)
         stats = {name: getattr(last, name) for name in _STATS}
-        stats["status"] = first_of((state.done, last.status), otherwise=Status.MAX_STEPS)
-        return y, aux, stats
+        stats["status"] = first_of((state.finished, last.status), otherwise=Status.MAX_STEPS)
+        return y, last.aux, stats
 
     def _solver(self, fn: Any, args: PyTree) -> Solver:
         # `fn` was traced for these very `args`, so they reach it untouched, by closure.

@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,3 +43,32 @@ def test_operations_and_inner_closures_are_told_apart():
     functions += [inner(jnp.ones(2)), inner(jnp.zeros(2))]
     assert len({int(checksum_of(function)) for function in functions}) == len(functions)
     assert checksum_of(inner(jnp.ones(2))) == checksum_of(inner(jnp.ones(2)))
+
+
+def test_the_settings_of_a_trace_are_told_apart():
+    def under(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return checksum_of(lambda x: x @ jax.random.normal(jax.random.key(0), (2,)))
+
+    assert under(True) == under(True) != under(False)
+
+
+def test_arrays_that_jax_writes_into_the_code_are_told_apart():
+    # JAX reads this setting when it is imported.
+    environment = os.environ | {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
+    subprocess.run([sys.executable, __file__], env=environment, check=True, timeout=300)
+
+
+if __name__ == "__main__":
+
+    def closed_over(data):
+        return checksum_of(lambda x: jnp.sum(x * data))
+
+    def in_a_branch(data):
+        return checksum_of(lambda x: jax.lax.cond(x[0] > 0, lambda x: x @ data, jnp.sum, x))
+
+    for of in (closed_over, in_a_branch):
+        for convert in (np.float32, jnp.asarray):
+            one, other = convert([1.0, 2.0]), convert([2.0, 1.0])
+            assert of(one) == of(one) != of(other)
+            assert jax.jit(partial(of, one))() != jax.jit(partial(of, other))()

@@ -1,5 +1,6 @@
 import functools
 import logging
+import types
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +108,25 @@ def test_takes_the_steps_of_minimize_with_no_further_gradient():
     step((params, state))  # a done state evaluates nothing
     jax.effects_barrier()
     assert len(calls) == expected.njev + 1  # value_and_grad_from_state makes the first itself
+
+
+@pytest.mark.parametrize("describe", [jax.ShapeDtypeStruct, types.SimpleNamespace])
+def test_init_needs_only_the_types_of_the_parameters(step, describe):
+    abstract = describe(shape=(2,), dtype=np.dtype(float))
+    optax.lbfgs().init(abstract)
+    params, concrete = start(3, 4)
+    found, expected = (
+        until_done(step, (params, state), centre=0.0, depth=1.0)
+        for state in (adaptive().init(abstract), concrete)
+    )
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+def test_init_gives_the_gradient_the_types_that_lbfgs_gives_it():
+    mixed = {"z": jnp.zeros(2, complex), "n": jnp.arange(2), "none": None, "empty": jnp.zeros(0)}
+    for params in (jax.eval_shape(lambda: mixed), [np.float64(1), np.float32(2)], np.ones((2, 2))):
+        ours, theirs = (optax.tree.get(o.init(params), "grad") for o in (adaptive(), optax.lbfgs()))
+        assert jax.tree.map(jax.typeof, ours) == jax.tree.map(jax.typeof, theirs)
 
 
 def test_leaves_an_exact_saddle(step):

@@ -61,7 +61,7 @@ def test_each_failure_has_its_result():
 
     cases = [
         ([0, 1, 1], 1, optx.RESULTS.successful, jaxnc.Status.CONVERGED),
-        ([1, 0, 0], 1, optx.RESULTS.stagnation, jaxnc.Status.STALLED),
+        ([1, 0, 0], 1, optx.RESULTS.nonlinear_divergence, jaxnc.Status.STALLED),
         ([0, 0, -1], 1, optx.RESULTS.nonlinear_divergence, jaxnc.Status.UNBOUNDED),
         ([0, np.nan, 1], 1, optx.RESULTS.nonfinite, jaxnc.Status.NOT_FINITE),
     ]
@@ -69,12 +69,37 @@ def test_each_failure_has_its_result():
         solution = run(np.float64(weights), np.float64(y0))
         assert solution.stats["status"] == status
         assert solution.result == result
+        assert "linear solve has" not in optx.RESULTS[solution.result]
 
-    solution = optx.minimise(lambda y, _: jnp.cosh(y), TIGHT, 20.0, max_steps=2, throw=False)
+    solution = optx.minimise(
+        lambda y, _: (jnp.cosh(y), y), TIGHT, 20.0, has_aux=True, max_steps=2, throw=False
+    )
+    assert solution.aux == solution.value
     assert solution.result == optx.RESULTS.nonlinear_max_steps_reached
     assert solution.stats["status"] == jaxnc.Status.MAX_STEPS
     assert solution.stats["num_steps"] == 2
     assert abs(solution.value) < 20
+
+
+def test_best_so_far_returns_the_last_point_with_its_own_aux():
+    def run(y0, quartic, max_cost=np.inf):
+        solver = optx.BestSoFarMinimiser(Adaptive(1e-8, 1e-8, max_cost=np.asarray(max_cost, float)))
+        y0, quartic = np.full(2, y0), np.asarray(quartic)
+        return optx.minimise(bowl, solver, y0, quartic, has_aux=True, throw=False)
+
+    def bowl(y, quartic):
+        return jnp.sum((y - 3) ** 2 + quartic * (y - 3) ** 4), 2 * y
+
+    for y0, quartic in [(2.5, 0.0), (3.0, 0.0), (-4.0, 1.0)]:
+        solution = run(y0, quartic)
+        assert solution.result == optx.RESULTS.successful
+        assert_allclose(solution.value, 3, rtol=1e-8)
+        assert_allclose(solution.aux, 2 * solution.value, rtol=1e-15)
+    # Some of these runs end in a step that moves.
+    for max_cost in range(4, 16):
+        solution = run(-4.0, 1.0, max_cost)
+        assert solution.result == optx.RESULTS.nonlinear_max_steps_reached
+        assert (solution.value == solution.state.state.state.x).all()
 
 
 def test_the_implicit_adjoint_with_a_product_and_a_preconditioner():
