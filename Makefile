@@ -1,4 +1,4 @@
-# Every target sets up .venv first. Choose the interpreter with `make PYTHON=python3.13 ...`.
+# Every target but `accelerator` sets up .venv first. Choose Python with `make PYTHON=python3.13 ...`.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
@@ -9,7 +9,7 @@ NOTEBOOKS = $(wildcard notebooks/*.ipynb)
 export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks benchmark clean $(NOTEBOOKS)
+.PHONY: demo test lint notebooks benchmark accelerator clean $(NOTEBOOKS)
 
 demo: $(VENV)/installed-learning
 	$(BIN)/python -m jaxnc demo
@@ -32,6 +32,19 @@ $(NOTEBOOKS): $(VENV)/installed-dev
 
 benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python -m jaxnc benchmark
+
+# For a machine with a GPU, whose $(PYTHON) has JAX for that device and the `test` extra already.
+# The tests are those that take the solver's programs down different paths on the device.
+DEVICE_TESTS ?= tests/linalg tests/precondition tests/api/test_transformations.py \
+	tests/api/test_solver.py tests/scale/test_accelerators.py
+DEVICE_BENCHMARK ?= --accelerator --draws 1
+
+# JAX would otherwise give most of the device's memory to the first process that asks.
+accelerator: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+accelerator:
+	$(PYTHON) -m pytest -q -n auto --maxprocesses 8 --dist worksteal $(DEVICE_TESTS)
+	$(PYTHON) -m jaxnc benchmark --suite large batch burgers --problems burgers_residuals \
+		--markdown $(DEVICE_BENCHMARK)
 
 clean:
 	rm -rf $(VENV) build dist .hypothesis .mypy_cache .pytest_cache .ruff_cache

@@ -1,6 +1,7 @@
 """The command line: `python -m jaxnc solve | benchmark | tables | demo`."""
 
 import argparse
+import math
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,11 +11,13 @@ import optax
 
 import jaxnc
 from jaxnc import problems
-from jaxnc._benchmark import demo, machine, paper, race, solvers, suites
+from jaxnc._benchmark import burgers, demo, large, machine, paper, race, solvers, suites
 from jaxnc._benchmark.text import Table
 from jaxnc._benchmark.timing import GTOL, timed
 
 __all__: list[str] = []
+
+_EVERY_PEER = "peers"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,6 +42,8 @@ def _solve(options: argparse.Namespace) -> int:
     problem = problems.get(options.name, options.n)
     given = {key: getattr(options, key) for key in ("method", "gtol", "max_steps", "progress")}
     keywords = {key: value for key, value in given.items() if value is not None}
+    if problem.bounds is not None:
+        keywords["bounds"] = problem.bounds
     result, seconds = timed(
         lambda: jaxnc.minimize(problem.fun, problem.x0, problem.args, **keywords)
     )
@@ -50,23 +55,36 @@ def _solve(options: argparse.Namespace) -> int:
 
 
 def _benchmark(options: argparse.Namespace) -> int:
-    chosen = options.suite or (() if options.problems else suites.RACED)
+    chosen = options.suite or (() if options.problems else suites.DEFAULT)
     raced = [suite for suite in suites.RACED if suite in chosen]
-    if options.problems:
-        names = _checked(options.problems, raced or suites.RACED)
-    else:
-        names = [name for suite in raced for name in problems.names(suite)]
+    others = [suite for suite in ("large", "burgers") if suite in chosen or not chosen]
+    named = _checked(options.problems or (), [*(raced or suites.RACED), *others])
+
+    def selected(*group: str) -> list[str]:
+        """The problems of these suites that were named, or else all of each suite that was."""
+        own = [name for name in named if any(name in suites.members(suite) for suite in group)]
+        return own or [name for suite in group if suite in chosen for name in suites.members(suite)]
+
     wanted = set(options.solvers or (() if options.ablation else solvers.DEFAULT))
+    if _EVERY_PEER in wanted:
+        wanted |= set(solvers.PEERS)
     if options.ablation:
         wanted |= set(solvers.ABLATION)
     settings = suites.Settings(
-        problems=names,
+        problems=selected(*suites.RACED),
         solvers=[name for name in solvers.ALL if name in wanted],
-        burgers="burgers" in chosen,
+        large=selected("large"),
+        batch="batch" in chosen,
+        burgers="burgers" in selected("burgers"),
+        burgers_residuals="burgers_residuals" in selected("burgers"),
+        compile="compile" in chosen,
         scaling="scaling" in chosen,
         seed=options.seed,
         repeats=options.repeats,
         quick=options.quick,
+        draws=options.draws,
+        seconds=options.seconds,
+        accelerator=options.accelerator,
     )
     return _show(suites.tables(suites.run(settings, options.json)), options.markdown)
 
@@ -81,7 +99,7 @@ def _demo(options: argparse.Namespace) -> int:
 
 
 def _checked(names: Iterable[str], among: Sequence[str]) -> list[str]:
-    known = [name for suite in among for name in problems.names(suite)]
+    known = [name for suite in among for name in suites.members(suite)]
     for name in names:
         if name not in known:
             raise ValueError(
@@ -103,6 +121,12 @@ def _positive_integer(text: str) -> int:
     return int(text)
 
 
+def _positive_number(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return float(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jaxnc", description="Solve test problems with jaxnc, and measure it."
@@ -122,9 +146,11 @@ def _parser() -> argparse.ArgumentParser:
     benchmark = commands.add_parser(
         "benchmark",
         help="time jaxnc beside its peers",
-        description=f"cute and learning measure warm time to a gradient norm of {GTOL:g}. burgers"
-        " measures accuracy in equal time, and scaling time and memory as n grows; these two"
-        " choose their own solvers.",
+        description=f"The suites {', '.join(suites.RACED)} measure warm time to a gradient norm of"
+        f" {GTOL:g}. The others choose their own solvers: large measures time to a loss, batch"
+        " many fits under vmap, burgers accuracy in equal time, compile the time to trace and"
+        " compile, and scaling time and memory as n grows. With JAX_COMPILATION_CACHE_DIR set, a"
+        " later run reuses the programs of an earlier one, and compile times are left out.",
     )
     benchmark.set_defaults(run=_benchmark)
     benchmark.add_argument(
@@ -133,9 +159,10 @@ def _parser() -> argparse.ArgumentParser:
     benchmark.add_argument(
         "--solvers",
         nargs="+",
-        choices=solvers.ALL,
+        choices=(*solvers.ALL, _EVERY_PEER),
         metavar="SOLVER",
-        help=f"any of %(choices)s (default: {solvers.OURS}, {solvers.NO_PROBE} and every peer)",
+        help=f"any of %(choices)s (default: {solvers.OURS}, {solvers.DEFAULT_RULE},"
+        f" {solvers.NO_PROBE} and {_EVERY_PEER}, which is every peer that suits the problem)",
     )
     benchmark.add_argument(
         "--ablation",
@@ -157,6 +184,23 @@ def _parser() -> argparse.ArgumentParser:
         type=_positive_integer,
         default=3,
         help="rounds of timing; a run of over a second is timed once (default: %(default)s)",
+    )
+    benchmark.add_argument(
+        "--draws",
+        type=_positive_integer,
+        default=burgers.DRAWS,
+        help="random starts and sets of points for burgers (default: %(default)s)",
+    )
+    benchmark.add_argument(
+        "--seconds",
+        type=_positive_number,
+        help=f"each solver's time in large (default: {large.SECONDS:g}) and in burgers (default:"
+        f" {burgers.SECONDS:g})",
+    )
+    benchmark.add_argument(
+        "--accelerator",
+        action="store_true",
+        help="run large, batch and burgers_residuals at the sizes meant for a GPU",
     )
     benchmark.add_argument(
         "--json", type=Path, metavar="FILE", help="write all results here after each problem"

@@ -7,6 +7,7 @@ import pytest
 
 from jaxnc.__main__ import main
 from jaxnc._benchmark import suites
+from jaxnc.problems import names
 
 
 def test_solve_runs_in_64_bits_with_no_optional_package():
@@ -43,6 +44,9 @@ def test_a_failed_solve_exits_with_1_and_leaves_the_precision_as_it_was(capsys):
         ("benchmark --suite learning --problems COSINE", "logistic"),
         ("benchmark --problems COSINE --json {folder}/missing/out.json", "out.json"),
         ("benchmark --problems COSINE", "pip install optimistix"),
+        ("benchmark --suite batch", "pip install optimistix"),
+        ("benchmark --suite large", "pip install scikit-learn"),
+        ("benchmark --suite cute --problems softmax", "not in cute"),
         ("tables --problems logistic", "not in cute"),
         ("demo", "pip install scikit-learn"),
     ],
@@ -84,6 +88,34 @@ def test_an_interrupted_benchmark_keeps_its_results_as_strict_json(monkeypatch, 
     assert main(["benchmark", "--problems", "COSINE", "TRIDIA", "--json", str(path)]) == 130
     (entry,) = json.loads(path.read_text())["problems"]
     assert entry["solvers"]["optax-lbfgs-10"]["fun"] is None
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--suite small bounded", {"problems": [*names("small"), *names("bounded")], "large": []}),
+        ("--problems wood field", {"problems": ["wood"], "large": ["field"], "burgers": False}),
+        ("--suite burgers", {"problems": [], "burgers": True, "burgers_residuals": True}),
+        ("--suite burgers --problems COSINE", {"problems": ["COSINE"], "burgers": True}),
+        (
+            "--suite large batch burgers --problems burgers_residuals",
+            {"large": names("large"), "batch": True, "burgers": False, "burgers_residuals": True},
+        ),
+        ("--solvers peers jaxnc", {"solvers": ["jaxnc", *suites.solvers.PEERS]}),
+    ],
+)
+def test_the_flags_choose_what_runs(flags, expected, monkeypatch):
+    seen = []
+    monkeypatch.setattr(suites, "run", lambda settings, path: seen.append(vars(settings)))
+    monkeypatch.setattr(suites, "tables", lambda report: ())
+    assert main(["benchmark", *flags.split()]) == 0
+    assert {key: seen[0][key] for key in expected} == expected
+
+
+def test_compile_times_are_refused_with_a_cache_on_disk(capsys, monkeypatch):
+    monkeypatch.setattr(suites, "programs_are_stored", lambda: True)
+    assert main(["benchmark", "--suite", "compile"]) == 2
+    assert "JAX_COMPILATION_CACHE_DIR" in capsys.readouterr().err
 
 
 def test_tables_prints_our_counts_beside_the_papers(capsys):

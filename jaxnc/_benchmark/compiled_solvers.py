@@ -1,5 +1,6 @@
 """jaxnc and the peers that are written in JAX, each as one compiled loop."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,16 +20,20 @@ _PATIENCE = 200
 
 def ours(problem: Problem, **options: Any) -> CompiledRunner:
     """`jaxnc.minimize` with `options`. Its limit is `max_cost`."""
+    options = {"gtol": GTOL, **options}
 
-    def program(x0: Any, args: tuple, limit: jax.Array) -> jaxnc.Result:
-        return jaxnc.minimize(problem.fun, x0, args, gtol=GTOL, max_cost=limit, **options)
+    def program(x0: Any, inputs: tuple, limit: jax.Array) -> jaxnc.Result:
+        args, box = inputs
+        return jaxnc.minimize(problem.fun, x0, args, max_cost=limit, **box, **options)
 
     def read(result: jaxnc.Result, seconds: float, limit: int) -> Run:
         cost = float(result.cost)
         capped = int(result.status) == jaxnc.Status.MAX_COST
         return Run(result.x, seconds, not capped, int(result.nit), cost, result)
 
-    return CompiledRunner(problem, program, read)
+    # Bounds are inputs like the data, so that the compiler cannot fold them into the program.
+    box = {} if problem.bounds is None else {"bounds": problem.bounds}
+    return CompiledRunner(dataclasses.replace(problem, args=(problem.args, box)), program, read)
 
 
 class PeerState(NamedTuple):

@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import optax
+import numpy as np
 
 import jaxnc
 from jaxnc._benchmark import solvers
-from jaxnc._benchmark.timing import GTOL, Run, Runner
+from jaxnc._benchmark.flat import flatten
+from jaxnc._benchmark.timing import GTOL, Run, Runner, best_times
 from jaxnc.problems import Problem
 
 TIME_LIMIT = 5.0
@@ -19,8 +20,6 @@ QUICK_FACTOR = 3.0
 """A quick race stops a peer once it has taken this many times as long as the fastest peer."""
 
 _SHORTEST_CUTOFF = 0.05  # Seconds. Below this, one hiccup of the machine could cut off a winner.
-_SLOW = 1.0  # Seconds. A slower run is timed once.
-_BURST_SECONDS, _LONGEST_BURST = 0.02, 10  # A very fast run is timed several times in each round.
 
 
 def race(
@@ -35,6 +34,7 @@ def race(
 
     A record's `seconds` is the time that counts: the best of the repeats if its `outcome` is
     "solved", and `time_limit` if that is "failed", "timed out" or, in a quick race, "cut off".
+    The default stopping rule promises no gradient norm, so its own report of success is taken.
     """
     check = _checker(problem)
     records = {}
@@ -46,7 +46,8 @@ def race(
         run = runner.run_within(allowance)
         value, grad_norm = check(run.x)
         if run.finished and run.seconds <= time_limit:
-            outcome = "solved" if grad_norm <= GTOL and math.isfinite(value) else "failed"
+            small = run.result.success if name == solvers.DEFAULT_RULE else grad_norm <= GTOL
+            outcome = "solved" if small and math.isfinite(value) else "failed"
         else:
             outcome = "cut off" if allowance < time_limit else "timed out"
         if outcome == "solved" and name in solvers.PEERS:
@@ -61,29 +62,26 @@ def race(
             **_work(run),
         }
 
-    # The solvers take turns, so that a busy spell of the machine slows them all alike.
-    for _ in range(repeats - 1):
-        for name, record in records.items():
-            if record["outcome"] == "solved" and record["seconds"] <= _SLOW:
-                burst = min(math.ceil(_BURST_SECONDS / record["seconds"]), _LONGEST_BURST)
-                again = [runners[name].repeat() for _ in range(burst)]
-                record["seconds"] = min(
-                    [record["seconds"], *(run.seconds for run in again if run.finished)]
-                )
+    def again(name: str) -> float:
+        run = runners[name].repeat()
+        return run.seconds if run.finished else math.inf
+
+    solved = {name: r["seconds"] for name, r in records.items() if r["outcome"] == "solved"}
+    for name, seconds in best_times(solved, again, repeats).items():
+        records[name]["seconds"] = seconds
     return records
 
 
 def _checker(problem: Problem) -> Callable[[Any], tuple[float, float]]:
     """The value and gradient norm at a point, computed without any solver's help."""
+    flat = flatten(problem)
+    evaluate = jax.jit(jax.value_and_grad(flat.fun))
 
-    @jax.jit
-    def evaluate(x: Any, args: tuple) -> tuple[jax.Array, jax.Array]:
-        value, grad = jax.value_and_grad(problem.fun)(x, *args)
-        return value, optax.tree.norm(grad)
-
-    def check(x: Any) -> tuple[float, float]:
-        value, grad_norm = evaluate(jax.device_put(x), problem.args)
-        return float(value), float(grad_norm)
+    def check(point: Any) -> tuple[float, float]:
+        x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(point)])
+        value, grad = evaluate(x, *problem.args)
+        outside = np.any((x < flat.lower) | (x > flat.upper))
+        return float(value), math.inf if outside else flat.grad_norm(x, np.asarray(grad))
 
     return check
 

@@ -5,7 +5,15 @@ from typing import Any
 
 from jaxnc._benchmark import summary
 from jaxnc._benchmark.race import QUICK_FACTOR, TIME_LIMIT
-from jaxnc._benchmark.solvers import ABLATION, ALL, NO_PROBE, OURS, REFERENCE
+from jaxnc._benchmark.solvers import (
+    ABLATION,
+    ALL,
+    BOUNDED_REFERENCE,
+    DEFAULT_RULE,
+    NO_PROBE,
+    OURS,
+    REFERENCE,
+)
 from jaxnc._benchmark.summary import Entry
 from jaxnc._benchmark.text import Table, cell, milliseconds
 from jaxnc._benchmark.timing import GTOL
@@ -19,6 +27,8 @@ def tables(report: dict[str, Any]) -> Iterator[Table]:
         yield _times(suite, members)
         if OURS in members[0]["solvers"]:
             yield _ours_beside_fastest_peer(suite, members)
+        if suite == "bounded" and summary.bounded_cost_ratio(members[0]) is not None:
+            yield _evaluations(members)
         if suite in report["ablation"]:
             yield _ablation_problems(suite, members)
     if any(figures["speedup_median"] is not None for figures in report["summary"].values()):
@@ -43,14 +53,17 @@ def _times(suite: str, entries: Sequence[Entry]) -> Table:
     names = [name for name in ALL if any(name in entry["solvers"] for entry in entries)]
     rows = [[e["name"], *(time_cell(e["solvers"].get(name)) for name in names)] for e in entries]
     solved = summary.summarise(entries)["solved"]
+    gradient = "projected gradient" if suite == "bounded" else "gradient"
     note = f"A run that fails or passes {TIME_LIMIT:g} s counts as {TIME_LIMIT:g} s."
+    if DEFAULT_RULE in names:
+        note += f" {DEFAULT_RULE} has no gtol, and stops by the default rule."
     if any(text.endswith("*") for row in rows for text in row):
         note += (
             f" A star marks a peer that was cut off after at least {QUICK_FACTOR:g} times the"
             " fastest peer's time; it might have solved the problem later."
         )
     return Table(
-        f"{suite}: warm time in ms to a gradient norm of {GTOL:g}",
+        f"{suite}: warm time in ms to a {gradient} norm of {GTOL:g}",
         ["Problem", *names],
         [*rows, ["Solved", *(str(solved[name]) for name in names)]],
         note,
@@ -83,6 +96,25 @@ def _ours_beside_fastest_peer(suite: str, entries: Sequence[Entry]) -> Table:
     )
 
 
+def _evaluations(entries: Sequence[Entry]) -> Table:
+    def cost(record: dict[str, Any]) -> str:
+        ending = "" if record["outcome"] == "solved" else f" ({record['outcome']})"
+        return cell(record["cost"], ",.0f", ending)
+
+    names = [NO_PROBE, BOUNDED_REFERENCE]
+    rows = [
+        [
+            entry["name"],
+            *(cost(entry["solvers"][name]) for name in names),
+            cell(summary.bounded_cost_ratio(entry), ".2f", "×"),
+        ]
+        for entry in entries
+    ]
+    return Table(
+        "bounded: cost in gradients before the last check", ["Problem", *names, "Ratio"], rows
+    )
+
+
 def _run_cells(record: dict[str, Any] | None) -> list[str]:
     fields = {"compile_seconds": ".2f", "cost": ",.0f", "fun": ".5g"}
     known = record or {}
@@ -95,6 +127,8 @@ def _figures(suites: dict[str, dict[str, Any]]) -> Table:
         "Solved",
         "Speed-up, geometric mean",
         "Median",
+        "Default rule",
+        "Without probe",
         "Peer wins",
         "Worst without probe",
         "Compile time",
@@ -105,6 +139,8 @@ def _figures(suites: dict[str, dict[str, Any]]) -> Table:
             f"{figures['solved'][OURS]} of {figures['problems']}",
             cell(figures["speedup_geometric_mean"], ".2f", "×"),
             cell(figures["speedup_median"], ".2f", "×"),
+            cell(figures["default_rule_speedup"], ".2f", "×"),
+            cell(figures["no_probe_speedup"], ".2f", "×"),
             str(len(figures["peer_wins"])),
             cell(figures["worst_no_probe_ratio"], ".2f", f"× {figures['worst_no_probe_problem']}"),
             cell(figures["compile_ratio"], ".2f", "×"),
@@ -113,7 +149,8 @@ def _figures(suites: dict[str, dict[str, Any]]) -> Table:
     ]
     wins = dict.fromkeys(name for figures in suites.values() for name in figures["peer_wins"])
     note = (
-        "Speed-up is the fastest peer's time on each problem over jaxnc's. The last two columns"
+        "Speed-up is the fastest peer's time on each problem over jaxnc's. Its geometric"
+        " mean is also given with no gtol, and without the probe. The last two columns"
         f" are jaxnc's time over that of {REFERENCE}: the largest ratio of warm times with the"
         " probe off, and the geometric mean for tracing and compiling."
         f" A peer is faster on: {', '.join(wins) or 'no problem'}."

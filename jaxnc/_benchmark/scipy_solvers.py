@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxnc._benchmark.flat import flatten
 from jaxnc._benchmark.timing import GTOL, Run, compile_cold
 from jaxnc._optional import require
 from jaxnc.problems import Problem
@@ -19,11 +20,13 @@ _UNLIMITED = 2**30
 
 # Each method with its own stopping tests turned off.
 METHODS: dict[str, dict[str, float]] = {
-    "L-BFGS-B": {"ftol": 0.0, "gtol": 0.0, "maxfun": _UNLIMITED},
-    "Newton-CG": {"xtol": 0.0},
-    "trust-ncg": {"gtol": 0.0},
-    "trust-krylov": {"gtol": 0.0},
+    "L-BFGS-B": {"ftol": 0.0, "gtol": 0.0, "maxfun": _UNLIMITED, "maxiter": _UNLIMITED},
+    "TNC": {"ftol": 0.0, "gtol": 0.0, "xtol": 0.0, "maxfun": _UNLIMITED},
+    "Newton-CG": {"xtol": 0.0, "maxiter": _UNLIMITED},
+    "trust-ncg": {"gtol": 0.0, "maxiter": _UNLIMITED},
+    "trust-krylov": {"gtol": 0.0, "maxiter": _UNLIMITED},
 }
+_GRADIENTS_ONLY = ("L-BFGS-B", "TNC")
 
 
 class _Abandon(Exception):
@@ -38,27 +41,30 @@ def _product(fun: Callable, x: jax.Array, v: jax.Array, args: tuple) -> jax.Arra
     return jax.jvp(lambda y: jax.grad(fun)(y, *args), (x,), (v,))[1]
 
 
-@functools.lru_cache(maxsize=2)  # The four methods share one problem's two programs.
+@functools.lru_cache(maxsize=2)  # The methods share one problem's two programs.
 def _compiled(
     derivative: Callable, problem: Problem, vectors: int
 ) -> tuple[jax.stages.Compiled, float]:
-    program = functools.partial(derivative, problem.fun)
-    return compile_cold(program, *[np.asarray(problem.x0)] * vectors, problem.args)
+    flat = flatten(problem)
+    return compile_cold(functools.partial(derivative, flat.fun), *[flat.x0] * vectors, problem.args)
 
 
 class ScipyRunner:
-    """`scipy.optimize.minimize` on a flat problem, stopped as soon as the gradient is small."""
+    """`scipy.optimize.minimize`, stopped as soon as the gradient is small."""
 
     def __init__(self, problem: Problem, method: str) -> None:
-        self._minimize = require("scipy.optimize", "benchmark").minimize
+        optimize = require("scipy.optimize", "benchmark")
+        self._minimize = optimize.minimize
         self._threads = require("threadpoolctl", "benchmark").ThreadpoolController()
         self._method = method
-        self._x0 = np.asarray(problem.x0)
+        self._flat = flat = flatten(problem)
+        self._x0 = flat.x0
+        self._bounds = optimize.Bounds(flat.lower, flat.upper) if flat.bounded else None
         self._args = jax.device_put(problem.args)
         self._allowance = math.inf
         self._value_and_grad, self.compile_seconds = _compiled(_value_and_grad, problem, vectors=1)
         self._product = None
-        if method != "L-BFGS-B":
+        if method not in _GRADIENTS_ONLY:
             self._product, seconds = _compiled(_product, problem, vectors=2)
             self.compile_seconds += seconds
 
@@ -81,10 +87,13 @@ class ScipyRunner:
             cost += work
 
         def value_and_grad(x: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal small_at
+            nonlocal iterate, small_at
             charge(1)
             value, grad = map(np.asarray, self._value_and_grad(x, self._args))
-            small_at = x.copy() if grad @ grad <= GTOL**2 else None
+            small_at = x.copy() if self._flat.grad_norm(x, grad) <= GTOL else None
+            if small_at is not None and self._method == "TNC":  # Its callback cannot stop it.
+                iterate = small_at
+                raise _Abandon
             return float(value), grad.copy()  # JAX's buffer is read-only, and SciPy may write.
 
         def product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -97,7 +106,8 @@ class ScipyRunner:
 
         def after_step(intermediate_result: Any) -> None:
             nonlocal iterate, steps
-            iterate, steps = intermediate_result.x.copy(), steps + 1
+            x = intermediate_result if self._method == "TNC" else intermediate_result.x
+            iterate, steps = x.copy(), steps + 1
             charge(0)
             if small_at is not None and np.array_equal(small_at, iterate):
                 raise StopIteration
@@ -114,8 +124,9 @@ class ScipyRunner:
                     method=self._method,
                     jac=True,
                     hessp=product if self._product else None,
+                    bounds=self._bounds,
                     callback=after_step,
-                    options={"maxiter": _UNLIMITED, **METHODS[self._method]},
+                    options=METHODS[self._method],
                 )
             seconds = time.perf_counter() - start
-        return Run(iterate, seconds, seconds <= self._allowance, steps, cost)
+        return Run(self._flat.unravel(iterate), seconds, seconds <= self._allowance, steps, cost)

@@ -14,7 +14,9 @@ from jaxnc.problems import Problem
 
 OURS = "jaxnc"
 NO_PROBE = "jaxnc-no-probe"
+DEFAULT_RULE = "jaxnc-default"  # With no `gtol`, as users call it.
 REFERENCE = "optax-lbfgs-10"
+BOUNDED_REFERENCE = "scipy-l-bfgs-b"
 
 # Whether each variant uses negative curvature, and its preconditioner. None of them has the probe.
 ABLATION = {
@@ -26,12 +28,13 @@ ABLATION = {
 
 OPTAX_MEMORY = {REFERENCE: 10, "optax-lbfgs-50": 50}
 _SCIPY_METHOD = {f"scipy-{method.lower()}": method for method in scipy_solvers.METHODS}
+_TNC = "scipy-tnc"  # It runs only where there are bounds.
 _DENSE_BFGS = "optimistix-bfgs"
 _DENSE_BFGS_LARGEST_N = 2000
 
 PEERS = (*OPTAX_MEMORY, *_SCIPY_METHOD, _DENSE_BFGS)
-DEFAULT = (OURS, NO_PROBE, *PEERS)
-ALL = (OURS, *ABLATION, *PEERS)
+DEFAULT = (OURS, DEFAULT_RULE, NO_PROBE, *PEERS)
+ALL = (OURS, DEFAULT_RULE, *ABLATION, *PEERS)
 
 
 def check_installed(names: Iterable[str]) -> None:
@@ -45,7 +48,11 @@ def check_installed(names: Iterable[str]) -> None:
 
 
 def suits(name: str, problem: Problem) -> bool:
-    """Whether the solver is meant for a problem of this size."""
+    """Whether the solver is meant for a problem of this kind and size."""
+    if problem.bounds is not None:
+        return name not in PEERS or name in (BOUNDED_REFERENCE, _TNC)
+    if name == _TNC:
+        return False
     return name != _DENSE_BFGS or optax.tree.size(problem.x0) <= _DENSE_BFGS_LARGEST_N
 
 
@@ -64,6 +71,8 @@ def build(name: str, problem: Problem) -> Runner:
 def _options(name: str) -> dict[str, Any]:
     if name == OURS:
         return {}
+    if name == DEFAULT_RULE:
+        return {"gtol": None}
     negative_curvature, preconditioner = ABLATION[name]
     method = dataclasses.replace(
         jaxnc.Method.preset("adaptive"), negative_curvature=negative_curvature

@@ -1,28 +1,55 @@
 """A whole benchmark run: its suites in turn, gathered in one report."""
 
 import dataclasses
+import functools
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import optax
 
 from jaxnc import problems
-from jaxnc._benchmark import burgers, machine, race, race_tables, scaling, solvers, summary
+from jaxnc._benchmark import (
+    batch,
+    burgers,
+    compilation,
+    large,
+    machine,
+    race,
+    race_tables,
+    scaling,
+    solvers,
+    summary,
+)
+from jaxnc._benchmark.burgers import DRAWS
 from jaxnc._benchmark.text import Table, note
-from jaxnc._benchmark.timing import GTOL
+from jaxnc._benchmark.timing import GTOL, programs_are_stored
+from jaxnc._optional import require
 
-RACED = ("cute", "learning")
-SUITES = (*RACED, "burgers", "scaling")
+DEFAULT = ("cute", "learning")
+RACED = ("cute", "small", "learning", "tuning", "untuned", "bounded")
+SUITES = (*RACED, "large", "batch", "burgers", "compile", "scaling")
 
 _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
+
+# The report's lists other than that of the races, and what makes a table of each.
+_TABLES: dict[str, Callable[[Any], Table]] = {
+    "large": large.table,
+    "batch": batch.table,
+    "burgers": burgers.table,
+    "burgers_residuals": functools.partial(burgers.table, name="burgers_residuals"),
+    "gauss_newton": burgers.gauss_newton_table,
+    "compile": compilation.table,
+    "compile_leaves": compilation.leaves_table,
+    "scaling": scaling.table,
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What to run. `problems` are raced; the other two suites fix their own solvers."""
+    """What to run. `problems` are raced; the other suites fix their own solvers."""
 
     problems: Sequence[str]
     solvers: Sequence[str]
@@ -31,13 +58,27 @@ class Settings:
     seed: int
     repeats: int
     quick: bool
+    large: Sequence[str] = ()
+    batch: bool = False
+    burgers_residuals: bool = False
+    compile: bool = False
+    draws: int = DRAWS
+    seconds: float | None = None  # None: each suite's own allowance.
+    accelerator: bool = False
+
+
+def members(suite: str) -> Sequence[str]:
+    """The problems of a suite that can be run alone."""
+    if suite in (*RACED, "large"):
+        return problems.names(suite)
+    return burgers.PROBLEMS if suite == "burgers" else ()
 
 
 def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
     """Run the benchmark. The report is written to `path` after every problem."""
     # All that can be refused is tried before the first measurement.
     raced = [problems.get(name, seed=settings.seed) for name in settings.problems]
-    solvers.check_installed(settings.solvers if raced else ())
+    _check_means(settings)
     report: dict[str, Any] = {
         "format": _FORMAT,
         "machine": machine.describe(),
@@ -45,8 +86,7 @@ def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
         "problems": [],
         "summary": {},
         "ablation": {},
-        "burgers": [],
-        "scaling": [],
+        **{field: [] for field in _TABLES},
     }
     _save(report, path)
 
@@ -60,25 +100,63 @@ def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
             if set(solvers.ABLATION) <= set(settings.solvers):
                 report["ablation"][suite] = summary.summarise_ablation(entries)
         _save(report, path)
-    if settings.burgers:
-        for seed in range(settings.seed, settings.seed + burgers.DRAWS):
-            draw = burgers.measure(problems.get("burgers", seed=seed), problems.burgers_error)
-            report["burgers"].append({"seed": seed, **draw})
-            _save(report, path)
-    if settings.scaling:
-        for problem in scaling.cases(settings.seed):
-            report["scaling"].append(scaling.measure(problem))
-            _save(report, path)
+    for field, entry in _other_measurements(settings):
+        report[field].append(entry)
+        _save(report, path)
     return report
 
 
 def tables(report: dict[str, Any]) -> Iterator[Table]:
     """Every table that the report has figures for."""
     yield from race_tables.tables(report)
-    if report["burgers"]:
-        yield burgers.table(report["burgers"])
-    if report["scaling"]:
-        yield scaling.table(report["scaling"])
+    yield from (table(report[field]) for field, table in _TABLES.items() if report.get(field))
+
+
+def _check_means(settings: Settings) -> None:
+    solvers.check_installed(settings.solvers if settings.problems else ())
+    if settings.batch:
+        require("optimistix", "benchmark")
+    if settings.large or settings.compile:
+        require("sklearn.datasets", "benchmark")
+        require("PIL", "benchmark")
+    if settings.compile and programs_are_stored():
+        raise ValueError(
+            "--suite compile cannot time programs that JAX reads from disk. "
+            "Unset JAX_COMPILATION_CACHE_DIR."
+        )
+
+
+def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each entry of the suites that are not races, with the field of the report that holds it."""
+    seed, accelerator = settings.seed, settings.accelerator
+    for name in settings.large:
+        problem = problems.get(name, seed=seed, accelerator=accelerator)
+        yield "large", large.measure(problem, settings.seconds or large.SECONDS, settings.repeats)
+    if settings.batch:
+        count = batch.ACCELERATOR_FITS if accelerator else batch.FITS
+        yield "batch", batch.measure(count, seed, settings.repeats)
+
+    seeds = range(seed, seed + settings.draws)
+    after_adam = functools.partial(burgers.after_adam, seconds=settings.seconds or burgers.SECONDS)
+
+    def each_draw(field: str, measure: Callable, name: str, accelerator: bool) -> Iterator:
+        draws = [problems.get(name, seed=seed, accelerator=accelerator) for seed in seeds]
+        for seed, entry in zip(seeds, measure(draws, problems.burgers_error), strict=True):
+            yield field, {"seed": seed, **entry}
+
+    if settings.burgers:
+        yield from each_draw("burgers", after_adam, "burgers", accelerator=False)
+    if settings.burgers_residuals:
+        yield from each_draw("burgers_residuals", after_adam, "burgers_residuals", accelerator)
+        yield from each_draw("gauss_newton", burgers.gauss_newton, "burgers_residuals", accelerator)
+    if settings.compile:
+        for name in compilation.PROBLEMS:
+            yield "compile", compilation.beside_optax(problems.get(name, seed=seed))
+        for leaves in compilation.LEAVES:
+            yield "compile_leaves", compilation.with_leaves(leaves)
+    if settings.scaling:
+        for problem in scaling.cases(seed):
+            yield "scaling", scaling.measure(problem)
 
 
 def _race(problem: problems.Problem, settings: Settings) -> summary.Entry:

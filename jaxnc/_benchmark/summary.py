@@ -9,7 +9,15 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
-from jaxnc._benchmark.solvers import ABLATION, NO_PROBE, OURS, PEERS, REFERENCE
+from jaxnc._benchmark.solvers import (
+    ABLATION,
+    BOUNDED_REFERENCE,
+    DEFAULT_RULE,
+    NO_PROBE,
+    OURS,
+    PEERS,
+    REFERENCE,
+)
 
 Entry = dict[str, Any]
 
@@ -24,14 +32,19 @@ def fastest_peer(entry: Entry) -> str | None:
     return min(peers, key=lambda name: records[name]["seconds"], default=None)
 
 
-def speedup(entry: Entry) -> float | None:
+def speedup(entry: Entry, name: str = OURS) -> float | None:
     """The fastest peer's time over ours."""
-    return _ratio(entry, fastest_peer(entry), OURS, "seconds")
+    return _ratio(entry, fastest_peer(entry), name, "seconds")
+
+
+def bounded_cost_ratio(entry: Entry) -> float | None:
+    """Our cost before the last check, over that of L-BFGS-B."""
+    return _ratio(entry, NO_PROBE, BOUNDED_REFERENCE, "cost")
 
 
 def summarise(entries: Sequence[Entry]) -> dict[str, Any]:
     """Compare jaxnc with the peers."""
-    speedups = {entry["name"]: ratio for entry in entries if (ratio := speedup(entry)) is not None}
+    speedups = _speedups(entries, OURS)
     slowdowns = _ratios(entries, NO_PROBE, REFERENCE, "seconds")
     worst = max(slowdowns, key=slowdowns.__getitem__, default=None)
     names = dict.fromkeys(name for entry in entries for name in entry["solvers"])
@@ -40,6 +53,8 @@ def summarise(entries: Sequence[Entry]) -> dict[str, Any]:
         "solved": {name: sum(_solved(entry, name) for entry in entries) for name in names},
         "speedup_geometric_mean": _geometric_mean(speedups),
         "speedup_median": statistics.median(speedups.values()) if speedups else None,
+        "default_rule_speedup": _geometric_mean(_speedups(entries, DEFAULT_RULE)),
+        "no_probe_speedup": _geometric_mean(_speedups(entries, NO_PROBE)),
         "peer_wins": [name for name, ratio in speedups.items() if ratio < 1],
         "worst_no_probe_ratio": slowdowns[worst] if worst else None,
         "worst_no_probe_problem": worst,
@@ -67,6 +82,10 @@ def summarise_ablation(entries: Sequence[Entry]) -> dict[str, dict[str, Any]]:
             "ends_higher": sum(gap > 0 for gap in gaps),
         }
     return figures
+
+
+def _speedups(entries: Sequence[Entry], name: str) -> dict[str, float]:
+    return {e["name"]: ratio for e in entries if (ratio := speedup(e, name)) is not None}
 
 
 def _solved(entry: Entry, name: str) -> bool:

@@ -1,5 +1,6 @@
 """Tables for a terminal or a Markdown page, and progress notes."""
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -31,7 +32,8 @@ class Table(NamedTuple):
 
 def cell(value: float | str | None, spec: str = "", unit: str = "") -> str:
     """Format a table's cell, with a dash for a value that does not exist."""
-    return "-" if value is None else format(value, spec) + unit
+    absent = value is None or (isinstance(value, float) and math.isnan(value))
+    return "-" if absent else format(value, spec) + unit
 
 
 def milliseconds(seconds: float | None) -> str:

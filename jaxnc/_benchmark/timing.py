@@ -1,7 +1,8 @@
 """Clocks for compiled programs, and the form that every timed solver takes."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,6 +15,8 @@ GTOL = 1e-5
 _FIRST_LIMIT = 32  # Steps or gradients: quick on any problem, and enough to show the pace.
 _RUNGS = (1 / 256, 1 / 16, 1.15)  # The times that growing runs aim at, as shares of the allowance.
 _LARGEST_LIMIT = 2**30
+_SLOW = 1.0  # Seconds. A slower run is timed once.
+_BURST_SECONDS, _LONGEST_BURST = 0.02, 10  # A very fast run is timed several times in each round.
 
 
 class Run(NamedTuple):
@@ -46,8 +49,33 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return output, time.perf_counter() - start
 
 
+def best_times(
+    first: Mapping[str, float], again: Callable[[str], float], repeats: int
+) -> dict[str, float]:
+    """Each solver's least time in `repeats` rounds. `again(name)` times one more run."""
+    best = dict(first)
+    # The solvers take turns, so that a busy spell of the machine slows them all alike.
+    for _ in range(repeats - 1):
+        for name, seconds in best.items():
+            if seconds <= _SLOW:
+                burst = min(math.ceil(_BURST_SECONDS / seconds), _LONGEST_BURST)
+                best[name] = min(seconds, *(again(name) for _ in range(burst)))
+    return best
+
+
+def programs_are_stored() -> bool:
+    """Whether JAX keeps compiled programs on disk, where a later run finds them."""
+    settings = jax.config.values
+    return bool(settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"])
+
+
 def compile_cold(function: Callable[..., Any], *args: Any) -> tuple[jax.stages.Compiled, float]:
-    """Trace and compile with empty caches, so that no solver gains from an earlier one's work."""
+    """Trace and compile with empty caches, so that no solver gains from an earlier one's work.
+
+    The cache on disk is the user's to keep. It shortens a run, and makes the seconds here NaN.
+    """
+    if programs_are_stored():
+        return jax.jit(function).lower(*args).compile(), math.nan
     jax.clear_caches()
     return timed(lambda: jax.jit(function).lower(*args).compile())
 
@@ -87,7 +115,7 @@ class CompiledRunner:
         return self.run(self._limit)
 
 
-def fastest_of(first: Run, runner: Runner, repeats: int = 3, slow: float = 1.0) -> Run:
+def fastest_of(first: Run, runner: Runner, repeats: int = 3, slow: float = _SLOW) -> Run:
     """The fastest of `repeats` runs, `first` among them. A run of over `slow` s is not repeated."""
     again = [runner.repeat() for _ in range(repeats - 1)] if first.seconds <= slow else []
     return min([first, *again], key=lambda run: run.seconds)

@@ -1,32 +1,21 @@
+import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
-import pytest
 
 from jaxnc import problems
-from jaxnc._benchmark import burgers
-
-
-def test_work_that_overruns_the_time_is_not_kept(monkeypatch):
-    def a_step_takes_3_ms(program, state, args, count):
-        return program(state, args, count), 3e-3 * count
-
-    monkeypatch.setattr(burgers, "timed", a_step_takes_3_ms)
-    state, steps, spent = burgers.step_for(1.0, lambda state, args: state + 1, jnp.array(0), ())
-    assert state == steps == 333
-    assert spent == pytest.approx(0.999)
+from jaxnc._benchmark import burgers, stepping
 
 
 def test_each_solver_goes_on_from_adam_and_the_ratio_takes_the_better_peer(monkeypatch):
     # Five steps each, so that the outcome does not depend on a clock.
-    def five_steps(seconds, step, state, args):
-        return jax.lax.fori_loop(0, 5, lambda _, state: step(state, args), state), 5, seconds
-
-    monkeypatch.setattr(burgers, "step_for", five_steps)
-    monkeypatch.setattr(burgers, "OPTAX_MEMORY", {"short": 1, "long": 5})
+    monkeypatch.setattr(stepping.Stepper, "run_for", lambda self, _, at: self.run_steps(5, at))
+    for module in (burgers, stepping):
+        monkeypatch.setattr(module, "OPTAX_MEMORY", {"short": 1, "long": 5})
     problem = problems.get("TRIDIA", 20)
-    report = burgers.measure(problem, jnp.linalg.norm, adam_steps=10)
+    other = dataclasses.replace(problem, args=(2 * problem.args[0],))
+    report, second = burgers.after_adam([problem, other], jnp.linalg.norm, adam_steps=10)
+    assert second["adam"]["loss"] > 1.5 * report["adam"]["loss"]
 
     ours, short, long = report["solvers"].values()
     start = problem.fun(problem.x0, *problem.args)
@@ -44,3 +33,9 @@ def test_the_table_passes_over_a_peer_that_diverged():
     solvers[burgers.OURS] = {"loss": 1e-9, "error": 1e-3}
     draw = {"seed": 0, "seconds": 8, "adam": {"error": 0.1}, "solvers": solvers, "error_ratio": 4.0}
     assert "4.0e-03" in burgers.table([draw]).render()
+
+
+def test_the_gauss_newton_table_counts_the_accurate_draws():
+    run = {"seed": 0, "steps": 150, "seconds": 1.0, "loss": 1e-9}
+    draws = [run | {"error": error} for error in (2e-5, 4e-5, math.nan)]
+    assert "on 1 of 3 draws" in burgers.gauss_newton_table(draws).note

@@ -1,8 +1,10 @@
+import dataclasses
 import itertools
 
 import jax.numpy as jnp
 import pytest
 
+from jaxnc._benchmark import solvers
 from jaxnc._benchmark.race import race
 from jaxnc._benchmark.timing import Run
 from jaxnc.problems import Problem
@@ -43,6 +45,29 @@ class Scripted:
 def test_only_a_checked_gradient_in_time_counts_as_solved(solver, outcome, seconds):
     record = race(BOWL, {"jaxnc": solver})["jaxnc"]
     assert (record["outcome"], record["seconds"]) == (outcome, seconds)
+
+
+@pytest.mark.parametrize(
+    ("x", "outcome"),
+    [
+        ((1.0, 0.0), "solved"),
+        ((1.1, 0.0), "failed"),
+        ((1.0, 0.1), "failed"),
+        ((1 - 1e-9, 0.0), "failed"),  # Outside the box.
+    ],
+)
+def test_with_bounds_the_projected_gradient_is_checked(x, outcome):
+    boxed = dataclasses.replace(BOWL, bounds=(jnp.array([1.0, -1.0]), None))
+    assert race(boxed, {"jaxnc": Scripted(0.1, x=x)})["jaxnc"]["outcome"] == outcome
+
+
+def test_the_default_rule_is_judged_by_its_own_report():
+    # At this scale the default rule goes on far below a gradient of 1e-5, where `gtol` stops.
+    faint = dataclasses.replace(BOWL, fun=lambda x: 1e-8 * jnp.sum(jnp.cosh(x)))
+    runners = {"jaxnc-default": solvers.build("jaxnc-default", faint)}
+    record = race(faint, runners, repeats=1)["jaxnc-default"]
+    assert record["outcome"] == "solved"
+    assert record["grad_norm"] < 1e-11
 
 
 def test_faster_runs_are_repeated_more():

@@ -34,6 +34,31 @@ def test_scipy_is_stopped_when_its_time_is_spent():
     np.testing.assert_array_equal(run.x, ROSENBROCK.x0)
 
 
+BOXED = problems.Problem(
+    name="boxed",
+    fun=lambda p: jnp.sum(jnp.cosh(p["a"] - 2)) + jnp.sum(jnp.cosh(p["b"][0] + jnp.arange(3))),
+    x0={"a": jnp.zeros((2, 2)), "b": [jnp.ones(3)]},
+    args=(),
+    bounds=({"a": None, "b": -1.5}, {"a": jnp.array([1.0, 3.0]), "b": None}),
+)
+
+
+@pytest.mark.parametrize("name", ["scipy-l-bfgs-b", "scipy-tnc"])
+def test_scipy_solves_a_pytree_in_a_box(name):
+    run = solvers.build(name, BOXED).run_within(60)
+    assert run.finished
+    np.testing.assert_allclose(run.x["a"], [[1, 2], [1, 2]], atol=1e-5)
+    np.testing.assert_allclose(run.x["b"][0], [0, -1, -1.5], atol=1e-5)
+
+
+def test_bounds_decide_which_peers_run():
+    def peers(problem):
+        return [name for name in solvers.PEERS if solvers.suits(name, problem)]
+
+    assert peers(BOXED) == ["scipy-l-bfgs-b", "scipy-tnc"]
+    assert peers(ROSENBROCK) == [name for name in solvers.PEERS if name != "scipy-tnc"]
+
+
 def test_dense_bfgs_runs_only_on_small_problems():
     assert solvers.suits("optimistix-bfgs", problems.get("TRIDIA", 2000))
     assert not solvers.suits("optimistix-bfgs", problems.get("TRIDIA", 2001))

@@ -40,6 +40,8 @@ def test_figures_compare_ours_with_the_fastest_peer_on_each_problem():
         "solved": {"jaxnc": 3, "jaxnc-no-probe": 3, "optax-lbfgs-10": 3, "scipy-trust-ncg": 1},
         "speedup_geometric_mean": pytest.approx(64**0.25),
         "speedup_median": pytest.approx(5),
+        "default_rule_speedup": None,
+        "no_probe_speedup": pytest.approx((80 / 3 * 0.5 * 10) ** 0.25),
         "peer_wins": ["C"],
         "worst_no_probe_ratio": pytest.approx(3),
         "worst_no_probe_problem": "B",
@@ -67,7 +69,38 @@ def test_tables_say_why_a_time_is_missing():
     assert "cut off" in times.note
     peers = [row[beside.header.index("Fastest peer")] for row in beside.rows]
     assert peers == ["scipy-trust-ncg", "optax-lbfgs-10", "optax-lbfgs-10", "none solved it"]
-    assert figures.rows == [["cute", "3 of 4", "2.83×", "5.00×", "1", "3.00× B", "2.00×"]]
+    assert figures.rows == [
+        ["cute", "3 of 4", "2.83×", "5.00×", "-", "3.40×", "1", "3.00× B", "2.00×"]
+    ]
+
+
+def test_the_default_rule_is_no_peer_and_has_a_figure_of_its_own():
+    records = {"jaxnc": record(0.2), "jaxnc-default": record(0.1), "optax-lbfgs-10": record(0.4)}
+    figures = summary.summarise([entry("A", records)])
+    assert figures["speedup_geometric_mean"] == pytest.approx(2)
+    assert figures["default_rule_speedup"] == pytest.approx(4)
+
+
+def test_compile_times_that_were_not_measured_show_as_dashes():
+    entries = [raced("A", *[record(0.1, compile_seconds=float("nan"))] * 4)]
+    report = {"problems": entries, "summary": {"cute": summary.summarise(entries)}, "ablation": {}}
+    _, beside, figures = race_tables.tables(report)
+    assert beside.rows[0][beside.header.index("Compile s")] == figures.rows[0][-1] == "-"
+
+
+def test_bounded_problems_compare_the_cost_before_the_last_check():
+    records = {
+        "jaxnc": record(0.1, cost=90),
+        "jaxnc-no-probe": record(0.1, cost=30),
+        "scipy-l-bfgs-b": record(5.0, "failed", cost=20),
+        "scipy-tnc": record(0.4, cost=5),
+    }
+    entries = [entry("A", records) | {"suite": "bounded"}]
+    figures = {"bounded": summary.summarise(entries)}
+    report = {"problems": entries, "summary": figures, "ablation": {}}
+    _, beside, costs, _ = race_tables.tables(report)
+    assert beside.rows[0][-1] == "4.00×"
+    assert costs.rows == [["A", "30", "20 (failed)", "1.50×"]]
 
 
 def test_ablation_compares_cost_and_value_only_where_every_variant_solved():

@@ -9,7 +9,7 @@ from sklearn import datasets
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from jaxnc import problems
-from jaxnc.problems import _data
+from jaxnc.problems import _data, _large
 
 
 def decay(p):
@@ -158,6 +158,15 @@ def test_the_loss_is_as_defined_and_keeps_float32(oracle):
     assert jax.jit(problem.fun)(x, *problem.args) == pytest.approx(expected, rel=1e-9)
     single = jax.tree.map(lambda leaf: leaf.astype(np.float32), x)
     assert jax.eval_shape(problem.fun, single, *problem.args).dtype == np.float32
+
+
+@pytest.mark.parametrize("name", problems.names("large"))
+def test_the_size_for_an_accelerator_is_as_documented(name):
+    sizes = [
+        optax.tree.size(suite[name].start(None, np.random.default_rng(0)))
+        for suite in (_large.SUITE, _large.FOR_ACCELERATORS)
+    ]
+    assert f"`{name}` ({sizes[0]:,} or {sizes[1]:,})" in problems.__doc__
 
 
 def test_the_losses_held_out_from_tuning_stay_the_same():
