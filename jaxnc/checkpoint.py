@@ -1,48 +1,36 @@
 """Save a `State` and restore it, with Orbax. A resumed run equals an unbroken one, bit for bit."""
 
 import os
-from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxnc import _optional
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
-from jaxnc._storage import stamping
+from jaxnc._storage import folder, stamping
 from jaxnc._storage.stamping import Stamp
 
 __all__ = ["exists", "restore", "save"]
-
-_PREFIX = "state"
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
     """Write `state` into the directory `path`, in place of the state that was saved there before.
 
     The older state goes only when the new one is whole, so a kill at any moment leaves one of
-    them. Under `jax.distributed`, every process makes this call, with a path that all can reach.
+    them. Nothing else in the directory is deleted. Under `jax.distributed`, every process makes
+    this call, with a path that all can reach.
     """
     _check_is_state("state", state)
     if is_traced(state):
         raise TypeError("state is being traced. Return it from jit or vmap, and save it there.")
-    ocp = _orbax()
-    options = ocp.CheckpointManagerOptions(
-        step_prefix=_PREFIX,
-        max_to_keep=1,
-        cleanup_tmp_directories=True,
-        enable_async_checkpointing=False,
-    )
-    with ocp.CheckpointManager(_absolute(path), options=options) as manager:
-        # Saves are numbered in their own order, since a state's step count may stand or fall.
-        manager.save((manager.latest_step() or 0) + 1, args=ocp.args.StandardSave(state))
+    folder.write(path, state)
 
 
 def exists(path: str | os.PathLike[str]) -> bool:
     """Whether `save` has finished writing a state into `path`."""
-    return _latest(path) is not None
+    return folder.latest(path) is not None
 
 
 def restore(path: str | os.PathLike[str], like: State) -> State:
@@ -56,26 +44,20 @@ def restore(path: str | os.PathLike[str], like: State) -> State:
 
     Raises:
         FileNotFoundError: No state was saved in `path`.
-        ValueError: The state has a newer or unknown format, or comes from another method,
-            preconditioner or shape of problem.
+        ValueError: The state is damaged, has a newer or unknown format, or comes from another
+            method, preconditioner or shape of problem.
     """
     _check_is_state("like", like)
-    if (directory := _latest(path)) is None:
+    if (saved := folder.latest(path)) is None:
         raise FileNotFoundError(
             f"No state was saved in {os.fspath(path)!r}. Test with jaxnc.checkpoint.exists(path)."
         )
-    with _orbax().StandardCheckpointer() as checkpointer:
-        stored = _by_name(checkpointer.handler.metadata(directory).tree)
-        stamp = _read_stamp(directory, stored)
-        stamping.check_format(stamp.format)
-        if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
-            stamping.check(stamp, like._stamp)
-        restored = checkpointer.restore(directory, _target(like, stored))
-    return jax.tree.map(_as_jax_array, restored, like)
-
-
-def _orbax() -> ModuleType:
-    return _optional.require("orbax.checkpoint", "checkpoint")
+    stored = _by_name(saved.types())
+    stamp = _read_stamp(saved, stored)
+    stamping.check_format(stamp.format)
+    if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
+        stamping.check(stamp, like._stamp)
+    return jax.tree.map(_as_jax_array, saved.read(_target(like, stored)), like)
 
 
 def _check_is_state(name: str, value: Any) -> None:
@@ -85,29 +67,11 @@ def _check_is_state(name: str, value: Any) -> None:
         )
 
 
-def _absolute(path: str | os.PathLike[str]) -> str:
-    return os.fspath(path) if "://" in os.fspath(path) else os.path.abspath(path)
-
-
-def _latest(path: str | os.PathLike[str]) -> Any:
-    """The directory of the last finished save, or None."""
-    step = _orbax().step
-    found = step.latest_step_metadata(
-        _absolute(path), step.standard_name_format(step_prefix=_PREFIX)
-    )
-    return found and found.path / "default"
-
-
-def _read_stamp(directory: Any, stored: dict[str, Any]) -> Stamp:
+def _read_stamp(saved: folder.Save, stored: dict[str, Any]) -> Stamp:
     """The stamp alone, since the rest may have a layout that this release does not know."""
     if any(f"stamp.{field}" not in stored for field in Stamp._fields):
-        raise ValueError(f"{directory} has no format version, so it holds no state of jaxnc.")
-    ocp = _orbax()
-    request = {"_stamp": dict.fromkeys(Stamp._fields, ocp.RestoreArgs(restore_type=np.ndarray))}
-    item = {"_stamp": dict.fromkeys(Stamp._fields, 0)}
-    args = ocp.args.PyTreeRestore(item, restore_args=request, partial_restore=True)
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        return Stamp(**checkpointer.restore(directory, args=args)["_stamp"])
+        raise ValueError(f"{saved.path} has no format version, so it holds no state of jaxnc.")
+    return Stamp(**saved.read_part({"_stamp": dict.fromkeys(Stamp._fields, 0)})["_stamp"])
 
 
 def _name(path: Any) -> str:

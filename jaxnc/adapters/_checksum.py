@@ -8,11 +8,11 @@ import functools
 import zlib
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxnc._checks import is_traced
+from jaxnc._storage.checksums import of_array
 from jaxnc._tracing.staging import Program
 from jaxnc._tracing.walk import array_literals, constants_of, equations
 
@@ -41,28 +41,4 @@ def _text_checksum(program: Program) -> int:
 
 @jax.jit
 def _add_arrays(total: Array, arrays: dict[int, Array]) -> Array:
-    for place, array in arrays.items():
-        words = _words(array)
-        # Each word is mixed with its position, so that a shuffle changes the sum.
-        position = jnp.uint32(place + 1)
-        for axis in range(words.ndim):
-            position = _mix(position) + lax.broadcasted_iota(np.uint32, words.shape, axis)
-        total += jnp.sum(_mix(words ^ _mix(position)), dtype=np.uint32)
-    return total
-
-
-def _words(array: Array) -> Array:
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    elif jnp.iscomplexobj(array):
-        array = jnp.stack([array.real, array.imag])
-    elif array.dtype.itemsize < 4:
-        array = array.astype(np.float32)
-    return lax.bitcast_convert_type(array, np.uint32)
-
-
-def _mix(word: Array) -> Array:
-    """The finaliser of Austin Appleby's MurmurHash3: every bit affects every other."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)
+    return sum((of_array(array, place + 1) for place, array in arrays.items()), total)

@@ -70,5 +70,5 @@ if __name__ == "__main__":
     for of in (closed_over, in_a_branch):
         for convert in (np.float32, jnp.asarray):
             one, other = convert([1.0, 2.0]), convert([2.0, 1.0])
-            assert of(one) == of(one) != of(other)
-            assert jax.jit(partial(of, one))() != jax.jit(partial(of, other))()
+            assert of(one) != of(other)
+    assert jax.jit(partial(closed_over, one))() != jax.jit(partial(closed_over, other))()

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnc
+from jaxnc._storage import checksums, folder
 from jaxnc.preconditioners import LimitedMemory
 
 SPECS = {"first": P(("a", "b")), "later": P(None, "b", "a")}
@@ -133,3 +134,18 @@ def test_a_sharded_run_resumes_and_reports(kind, tmp_path):
     result = watched.result(jax.jit(watched.run)(restored, args))
     assert result.success
     assert len(steps) == result.nit - 2
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_damage_to_one_shard_is_found_without_gathering(kind, tmp_path):
+    whole = {"first": np.random.default_rng(1).normal(size=20_000)}
+    saved = spread(whole, mesh_of(kind))
+    assert "all-gather" not in checksums._of_leaf.lower(saved["first"]).compile().as_text()
+    folder.write(tmp_path, saved)
+    np.testing.assert_array_equal(folder.latest(tmp_path).read(whole)["first"], whole["first"])
+    largest = max(tmp_path.glob("**/d/*"), key=lambda path: path.stat().st_size)
+    data = bytearray(largest.read_bytes())
+    data[len(data) // 3] ^= 1
+    largest.write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
+        folder.latest(tmp_path).read(saved)
