@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 
 import jaxnc
@@ -143,10 +142,17 @@ def test_only_numbers_that_change_become_inputs():
     assert [inputs(scale) for scale in (1.5, 1.5, 2.5, 1.5)] == [[], [], [2.5], []]
 
 
-def test_new_models_share_a_program():
+def test_new_equinox_models_share_a_program():
     def equinox_loss(seed):
         model = eqx.nn.MLP(2, 1, 3, 1, key=jax.random.key(seed))
         return staged(lambda m: jnp.sum(m(X0) * model(X0)), model).objective
+
+    assert equinox_loss(1) == equinox_loss(2)
+
+
+def test_new_flax_models_share_a_program():
+    # Flax imports private parts of JAX, so it may not work with the newest one.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
     def nnx_loss(seed):
         rngs = nnx.Rngs(seed)
@@ -154,7 +160,6 @@ def test_new_models_share_a_program():
         return staged(lambda m, other: jnp.sum(m(X0) * other(X0)), model, (model,)).objective
 
     assert nnx_loss(1) == nnx_loss(2)
-    assert equinox_loss(1) == equinox_loss(2)
 
 
 def test_a_diffrax_field_over_new_data_shares_a_program():
