@@ -1,7 +1,6 @@
 """Losses and residuals over the rows of a data set."""
 
 import functools
-import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnc._tracing import chunks
 from jaxnc._tracing.mesh import under_mesh_of
+from jaxnc._tracing.rows import map_rows
 
 __all__ = ["by_row", "mean_loss"]
 
@@ -40,7 +41,7 @@ def by_row(one: Callable[..., Any]) -> Callable[..., Any]:
 
     def rows(x: Any, dataset: Any, *args: Any) -> Any:
         _count_rows(dataset)
-        return jax.vmap(lambda row: one(x, row, *args))(dataset)
+        return map_rows(lambda row: one(x, row, *args), dataset)
 
     return rows
 
@@ -98,25 +99,15 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
 def _chunked_mean(
     batch_loss: Callable[[Any], Array], dataset: Any, rows: int, chunk_size: int
 ) -> Array:
-    # A slice across shards would gather the whole data set on every device. So the rows are seen
-    # as equal blocks, one for each device that might hold some, and a chunk draws on every block.
-    blocks = math.gcd(rows, jax.device_count())
-    if blocks > chunk_size:
-        blocks = 1
+    blocks = chunks.count_blocks(rows, chunk_size)
     block_rows, stride = rows // blocks, chunk_size // blocks
     full_chunks, left_over = divmod(block_rows, stride)
-
-    def take(leaf: Array, start: Array | int, count: int) -> Array:
-        row_shape = leaf.shape[1:]
-        by_block = leaf.reshape(blocks, block_rows, *row_shape)
-        part = lax.dynamic_slice_in_dim(by_block, start, count, 1, allow_negative_indices=False)
-        return part.reshape(blocks * count, *row_shape)
 
     # With the slice inside the checkpoint and the running total outside it, `start` is all that a
     # derivative keeps of a chunk.
     @functools.partial(jax.checkpoint, static_argnums=1, prevent_cse=False)
     def chunk_loss(start: Array | int, count: int) -> Array:
-        return batch_loss(jax.tree.map(lambda leaf: take(leaf, start, count), dataset))
+        return batch_loss(chunks.take(dataset, blocks, start, count))
 
     starts = stride * jnp.arange(full_chunks, dtype=jnp.int32)
     value = jax.eval_shape(lambda start: chunk_loss(start, stride), np.int32(0))

@@ -1,6 +1,7 @@
 """A rough count of the arithmetic in a jaxpr."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from jax.extend import core
@@ -13,7 +14,11 @@ _GUESSED_LOOP_TRIPS = 30
 
 
 def flops(jaxpr: Any) -> float:
-    return sum(map(_equation_flops, jaxpr.eqns))
+    return total(jaxpr.eqns)
+
+
+def total(eqns: Iterable[Any]) -> float:
+    return sum(map(_equation_flops, eqns))
 
 
 def _equation_flops(eqn: Any) -> float:

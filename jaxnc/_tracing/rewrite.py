@@ -8,6 +8,7 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from jaxnc._tracing.graph import named
 from jaxnc._tracing.outline import remembered_outline
 from jaxnc._tracing.walk import constants_of, transparent_body
 
@@ -85,7 +86,7 @@ def _call(eqn: Any, body: Any, operands: list[Any]) -> list[Any]:
     """The equation with a new body."""
     parameters = eqn.params
     if eqn.primitive.name == "jit":
-        return jax.jit(body)(*operands)
+        return named(parameters["name"], body)(*operands)
     if eqn.primitive.name == "remat2":
         options = {name: parameters[name] for name in ("policy", "prevent_cse")}
         return jax.checkpoint(body, **options)(*operands)

@@ -9,7 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._tracing import graph
 from jaxnc._tracing.parameters import PyTree
+
+# A trace shows this call by its name, and its operands are the residuals.
+MARK = "half_sum_of_squares"
+_half_sum_of_squares = graph.named(MARK, lambda parts: sum(jnp.sum(r * r) for r in parts) / 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,7 +26,7 @@ class SumOfSquares:
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
         parts, aux = self.parts(x, *args)
-        value = sum(jnp.sum(part * part) for part in parts) / 2
+        value = _half_sum_of_squares(parts)
         return (value, aux) if self.has_aux else value
 
     def parts(self, x: PyTree, *args: Any) -> tuple[list[Array], PyTree]:

@@ -1,0 +1,290 @@
+"""The residuals of a program that is a sum of squares, and their Jacobian J.
+
+They are read off the objective's own trace, so they have its inputs and are never stale. J is made
+of blocks: one for each set of rows that `by_row` keeps apart, and one for all other residuals.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnc._checks import is_traced
+from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing import chunks, flops, graph, rows, squares
+from jaxnc._tracing.graph import Atom
+from jaxnc._tracing.mesh import under_mesh_of
+from jaxnc._tracing.objective import Objective
+from jaxnc._tracing.staging import CACHE_SIZE, Program
+from jaxnc._tracing.walk import equations, uses
+
+# What is computed at once: entries of J, and arithmetic, which stands for the work space.
+_CHUNK_ENTRIES, _CHUNK_FLOPS = 2**21, 2**28
+
+# A sum of squares does not see the order of its entries.
+_REORDERING = ("broadcast_in_dim", "concatenate", "reshape", "squeeze", "stack", "transpose")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Block:
+    """Some rows of J. Without `row`, all its residuals count as one row of data."""
+
+    jaxpr: Any
+    results: Sequence[Atom]
+    row: rows.RowFunction | None
+    n: int
+    forward: bool = False
+    batched: bool = True  # False where `vmap` fails
+
+    @property
+    def count(self) -> int:
+        return 1 if self.row is None else self.row.count
+
+    @property
+    def width(self) -> int:
+        """The number of residuals in a row of data."""
+        return sum(result.aval.size for result in self.results) // self.count
+
+    @property
+    def passes(self) -> int:
+        return self.n if self.forward else self.width
+
+    @functools.cached_property
+    def _pass_flops(self) -> float:
+        """For one row of data. Only forward mode can differentiate once what all rows share."""
+        shared = self.results if self.row is None else self.row.shared
+        whole = flops.total(graph.needed(self.jaxpr.eqns, shared))
+        if self.row is not None:
+            whole = self.row.flops + (whole / self.count if self.forward else whole)
+        return 2 * whole + self.width + (0 if self.forward else self.n)
+
+    @property
+    def flops(self) -> float:
+        return self.count * self.passes * self._pass_flops
+
+    @property
+    def chunk_size(self) -> int:
+        """How many rows of data are differentiated at once."""
+        by_size = _CHUNK_ENTRIES // (self.width * self.n)
+        return max(int(min(by_size, _CHUNK_FLOPS * self.count / self.flops)), jax.device_count())
+
+    def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
+        if self.count <= self.chunk_size:
+            return gram(self.matrix(inputs, x))
+        data, blocks = self._data(inputs, x), chunks.count_blocks(self.count, self.chunk_size)
+        length = self.count // blocks
+        count = math.ceil(length / (self.chunk_size // blocks))
+        stride = math.ceil(length / count)
+
+        def add_chunk(index: Array, total: Array) -> Array:
+            # The last chunk overlaps the one before it, so that one shape is compiled.
+            start = jnp.minimum(index * stride, length - stride)
+            is_new = jnp.tile(start + jnp.arange(stride) >= index * stride, blocks)
+            part = self._by_row(inputs, x, chunks.take(data, blocks, start, stride))
+            return total + gram(jnp.where(is_new[:, None, None], part, 0).reshape(-1, self.n))
+
+        return lax.fori_loop(0, count, add_chunk, jnp.zeros((self.n, self.n), x[0].dtype))
+
+    def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
+        if self.row is None:
+            return self._derivative(lambda x: self._compute(self.results, inputs, x), x)
+        return self._by_row(inputs, x, self._data(inputs, x)).reshape(-1, self.n)
+
+    def _compute(self, wanted: Sequence[Atom], inputs: Sequence[Array], x: Vector) -> list[Array]:
+        return graph.entered(self.jaxpr, [*inputs, *x]).compute(self.jaxpr.eqns, wanted)
+
+    def _data(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
+        assert self.row is not None
+        arrays = map(jnp.asarray, self._compute(self.row.data, inputs, x))
+        return [a.reshape(self.count, len(a) // self.count, *a.shape[1:]) for a in arrays]
+
+    def _by_row(self, inputs: Sequence[Array], x: Vector, data: list[Array]) -> Array:
+        def of_row(row: list[Array]) -> Array:
+            function = self.row
+            assert function is not None
+            return self._derivative(
+                lambda x: function(self._compute(function.shared, inputs, x), row), x
+            )
+
+        rows_here = len(data[0]) if data else self.count
+        return jax.vmap(of_row, axis_size=rows_here)(data)
+
+    def _derivative(self, function: Callable[[Vector], list[Array]], x: Vector) -> Array:
+        """The Jacobian of one row of data."""
+        dtype = x[0].dtype
+
+        def flat(point: Array) -> Array:
+            parts = function(vectors.unravel(point, x))
+            return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])
+
+        # On an explicit mesh, the zeros give the point a type that `vmap` can shard.
+        point = jnp.zeros(self.n, dtype) + vectors.ravel(x)
+        if self.forward:
+            return self._at_each_axis(lambda v: jax.jvp(flat, (point,), (v,))[1], point).T
+        value, pull_back = jax.vjp(flat, point)
+        return self._at_each_axis(lambda w: pull_back(w)[0], value)
+
+    def _at_each_axis(self, product: Callable[[Array], Array], like: Array) -> Array:
+        """The products with the columns of the identity, one in each row."""
+
+        def with_axis(index: Array) -> Array:
+            # The sum gives the axis the sharding of its space.
+            return product(jnp.zeros_like(like) + (jnp.arange(self.passes) == index))
+
+        batches = math.ceil(self.passes / max(_CHUNK_FLOPS // self._pass_flops, 1))
+        if not self.batched:
+            return lax.map(with_axis, jnp.arange(self.passes))
+        if batches == 1:
+            return jax.vmap(with_axis)(jnp.arange(self.passes))
+        indices = jnp.arange(batches * math.ceil(self.passes / batches)).reshape(batches, -1)
+        products = lax.map(jax.vmap(with_axis), indices)
+        return products.reshape(indices.size, -1)[: self.passes]
+
+
+class Residuals:
+    """Every method takes the inputs of the program, and a point."""
+
+    def __init__(self, jaxpr: Any, results: Sequence[Atom], arrays_in_x: int) -> None:
+        self._jaxpr, self._results, self._arrays_in_x = jaxpr, results, arrays_in_x
+        self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
+        self.m = sum(result.aval.size for result in results)
+
+    def __call__(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
+        """The residuals, as real arrays."""
+        values = graph.entered(self._jaxpr, [*inputs, *x])
+        return list(map(jnp.asarray, values.compute(self._jaxpr.eqns, self._results)))
+
+    def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
+        """J'J. The rows of `by_row` are taken a chunk at a time."""
+        grams = [_compiled(block.gram)(inputs, x) for block in self._usable_blocks]
+        return sum(grams, start=jnp.zeros((self.n, self.n), x[0].dtype))
+
+    def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
+        """The rows of J that are not constant, in no particular order."""
+        matrices = [_compiled(block.matrix)(inputs, x) for block in self._usable_blocks]
+        return jnp.concatenate(matrices) if matrices else jnp.zeros((1, self.n), x[0].dtype)
+
+    @property
+    def has_jacobian(self) -> bool:
+        """False if the trace cannot be differentiated, though the function itself can."""
+        return self._blocks is not None
+
+    @property
+    def jacobian_flops(self) -> float:
+        """A rough count of the arithmetic in J. Asking traces no derivative."""
+        return sum(min(way.flops for way in _ways(block)) for block in self._groups)
+
+    @property
+    def working_flops(self) -> float:
+        """The same count, for the modes of differentiation that work."""
+        return sum(block.flops for block in self._usable_blocks)
+
+    @property
+    def entries_held(self) -> int:
+        """The most entries of J that `gram` holds at once."""
+        sizes = (min(b.count, b.chunk_size) * b.width * self.n for b in self._groups)
+        return max(sizes, default=0)
+
+    @functools.cached_property
+    def _groups(self) -> list[_Block]:
+        jaxpr = self._jaxpr
+        found = rows.RowWise(jaxpr.eqns, jaxpr.invars[-self._arrays_in_x :])
+        makers = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
+
+        def sources(atoms: Sequence[Atom]) -> Iterator[Atom]:
+            for v in graph.variables(atoms):
+                if v not in found.varying or not v.aval.size:
+                    continue
+                eqn = makers.get(v)
+                if v not in found.rows and eqn is not None and _only_reorders(eqn):
+                    yield from sources(eqn.invars)
+                else:
+                    yield v
+
+        groups: dict[rows.Rows | None, list[Atom]] = {}
+        for v in sources(self._results):
+            groups.setdefault(found.rows.get(v), []).append(v)
+        return [
+            _Block(jaxpr, results, None if key is None else found.function(results), self.n)
+            for key, results in groups.items()
+        ]
+
+    @functools.cached_property
+    def _blocks(self) -> list[_Block] | None:
+        types = [v.aval for v in self._jaxpr.invars]
+        inputs, x = types[: -self._arrays_in_x], types[-self._arrays_in_x :]
+        chosen = []
+        for block in self._groups:
+            working = (way for way in _ways(block) if _works(way, inputs, x))
+            if (way := next(working, None)) is None:
+                return None
+            chosen.append(way)
+        return chosen
+
+    @property
+    def _usable_blocks(self) -> list[_Block]:
+        assert self._blocks is not None
+        return self._blocks
+
+
+def residuals_of(objective: Objective, x: Vector) -> Residuals | None:
+    """The residuals, if the value is that of a `sum_of_squares`. They take `inputs.fun`."""
+    fun = objective.fun
+    rules_changed = objective.gradient is not None
+    return _residuals_of((fun.with_new_rules or fun) if rules_changed else fun, len(x))
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _residuals_of(fun: Program, arrays_in_x: int) -> Residuals | None:
+    if not any(map(_is_sum, equations(fun.jaxpr))):
+        return None
+    jaxpr = graph.inlined(fun.jaxpr, lambda eqn: _is_sum(eqn) or rows.is_mark(eqn))
+    for eqn in filter(_is_sum, jaxpr.eqns):
+        if len(eqn.outvars) == 1 and eqn.outvars[0] is jaxpr.outvars[0]:
+            return Residuals(jaxpr, eqn.invars, arrays_in_x)
+    return None
+
+
+def gram(matrix: Array) -> Array:
+    """A'A."""
+    return vectors.contract(matrix.T, matrix)
+
+
+def _is_sum(eqn: Any) -> bool:
+    return graph.called_name(eqn) == squares.MARK
+
+
+def _only_reorders(eqn: Any) -> bool:
+    if eqn.primitive.name not in _REORDERING:
+        return False
+    return sum(v.aval.size for v in eqn.invars) == eqn.outvars[0].aval.size
+
+
+def _ways(block: _Block) -> list[_Block]:
+    """The modes of differentiation, from the best to the last resort."""
+    modes = [dataclasses.replace(block, forward=forward) for forward in (True, False)]
+    modes.sort(key=lambda mode: mode.flops)
+    return [*modes, dataclasses.replace(block, batched=False)]
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _compiled(function: Callable[..., Array]) -> Any:
+    # Under jit, the check and the loop share one trace.
+    return jax.jit(lambda *operands: under_mesh_of(operands, function)(*operands))
+
+
+def _works(block: _Block, inputs: list[Any], x: list[Any]) -> bool:
+    try:
+        traced = _compiled(block.gram).trace(inputs, x)
+        if uses(block.jaxpr, "custom_vjp_call"):
+            traced.lower()  # some libraries refuse no earlier than this
+    except Exception:  # each library refuses with a type of its own
+        return False
+    closes_over_tracer = len(traced.jaxpr.invars) > len(inputs) + len(x)
+    return not (closes_over_tracer or is_traced(traced.jaxpr.consts))
