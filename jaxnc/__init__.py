@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 
 from jaxnc import preconditioners, rules
 from jaxnc._api.hessian_tools import inverse_hvp, leftmost_eigenpair
+from jaxnc._api.hessian_tools.covariance import covariance
+from jaxnc._api.hessian_tools.density import spectral_density
+from jaxnc._api.hessian_tools.eigenpairs import eigenpairs
 from jaxnc._api.least_squares import least_squares
 from jaxnc._api.minimize import minimize
 from jaxnc._api.result import Result
@@ -31,7 +34,9 @@ __all__ = [
     "Status",
     "adapters",
     "checkpoint",
+    "covariance",
     "data",
+    "eigenpairs",
     "inverse_hvp",
     "least_squares",
     "leftmost_eigenpair",
@@ -40,6 +45,7 @@ __all__ = [
     "preconditioners",
     "problems",
     "rules",
+    "spectral_density",
     "sum_of_squares",
 ]
 

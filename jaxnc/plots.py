@@ -1,4 +1,4 @@
-"""Pictures of runs and of benchmarks. They need Matplotlib, which loads on first use.
+"""Pictures of runs, spectra and benchmarks. They need Matplotlib, which loads on first use.
 
 Each function draws on `ax`, or on a new figure if that is None, and returns the `Axes`. Call it
 again with the same `Axes` to compare runs.
@@ -16,12 +16,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 import jaxnc
+from jaxnc import _checks
 from jaxnc._optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "path", "performance_profile"]
+    from jaxnc._api.hessian_tools.density import SpectralDensity
+
+__all__ = ["convergence", "path", "performance_profile", "spectrum"]
 
 _AXIS_LABELS = {
     "step": "Step",
@@ -33,6 +36,8 @@ _CURVATURE_LABEL = "negative curvature"
 _CONTOURS, _PATH = "jaxnc-contours", "jaxnc-path"  # Ids by which `path` finds its earlier artists.
 _GRID_POINTS = 200
 _CONTOUR_LEVELS = 20
+_SPECTRUM = "jaxnc-spectrum"
+_WIDTHS_IN_SPECTRUM = 100
 
 
 def convergence(
@@ -122,6 +127,66 @@ def path(
         limits = _frame(np.concatenate([*earlier, points]))
     _draw_contours(ax, lambda x: fun(x, *args), limits)
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="$x_1$", ylabel="$x_2$")
+    return _with_legend(ax)
+
+
+def spectrum(
+    density: "SpectralDensity",
+    *,
+    width: float | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the density of the Hessian's eigenvalues, and shade its part to the left of zero.
+
+    The scale is logarithmic, so that a single outlying eigenvalue shows beside the bulk. Each node
+    is drawn as a Gaussian, so one that lies within `width` of zero spills over to the other side.
+
+    Args:
+        density: From `jaxnc.spectral_density`.
+        width: The Gaussians' standard deviation. The default is a hundredth of the nodes' range.
+        label: The curve's name in the legend.
+        ax: Where to draw.
+
+    Example:
+        >>> density = jaxnc.spectral_density(lambda x: jnp.sum(jnp.cos(x)), jnp.arange(50.0))
+        >>> print(spectrum(density, label="at the start").get_xlabel())
+        Eigenvalue
+    """
+    if not (hasattr(density, "nodes") and hasattr(density, "weights")):
+        raise TypeError(
+            f"`density` must come from `jaxnc.spectral_density`, not be a {type(density).__name__}."
+        )
+    nodes, weights = np.asarray(density.nodes, float), np.asarray(density.weights, float)
+    if nodes.ndim != 1:
+        raise ValueError(
+            "`density` is a batch. Pick one with `jax.tree.map(lambda a: a[i], density)`."
+        )
+    if not np.isfinite(nodes).all():
+        raise ValueError("`density` is NaN, because the Hessian is not finite at its point.")
+    if width is None:
+        # Nodes that differ only by rounding are one eigenvalue.
+        extent = max(np.ptp(nodes), np.abs(nodes).max() / _WIDTHS_IN_SPECTRUM) or 1.0
+        width = extent / _WIDTHS_IN_SPECTRUM
+    _checks.number("width", width, 0, strict=True, below=np.inf)
+
+    # The grid covers five widths around each node, in steps of a quarter of one.
+    cells = np.unique(np.round(nodes / width))
+    grid = width * np.unique(cells[:, None] + np.arange(-20, 21) / 4)
+    heights = np.array([weights @ np.exp(-(((at - nodes) / width) ** 2) / 2) for at in grid])
+    heights /= width * np.sqrt(2 * np.pi)
+    # The axis ends a little below the lowest bump that an end of the spectrum makes.
+    shown = grid[heights > 1e-12 * heights.max()]
+    ends = [heights[np.abs(grid - end) <= 6 * width].max() for end in (shown[0], shown[-1])]
+    floor = min(*ends, heights.max() / 10) / 30
+
+    ax = _axes(ax)
+    if any(drawn.get_gid() == _SPECTRUM for drawn in ax.get_lines()):
+        floor = min(floor, ax.get_ylim()[0])
+    (line,) = ax.plot(grid, heights, label=label, gid=_SPECTRUM)
+    ax.fill_between(grid, heights, where=list(grid <= 0), color=line.get_color(), alpha=0.25, lw=0)
+    top = max(np.max(drawn.get_ydata()) for drawn in ax.get_lines() if drawn.get_gid() == _SPECTRUM)
+    ax.set(yscale="log", ylim=(floor, 2 * top), xlabel="Eigenvalue", ylabel="Density")
     return _with_legend(ax)
 
 

@@ -1,5 +1,10 @@
-"""Runs the Python blocks of each page in order, as a reader who pastes them into one session."""
+"""Runs the examples in the manual and in the docstrings.
 
+A page's Python blocks run in order, as for a reader who pastes them into one interpreter.
+"""
+
+import doctest
+import importlib
 import re
 import sys
 import textwrap
@@ -7,7 +12,10 @@ import types
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import pytest
+
+import jaxnc
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -25,6 +33,11 @@ PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if blocks(page.read_text(encoding="utf-8"))
+]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("jaxnc/**/*.py"))
+    if ">>>" in path.read_text(encoding="utf-8")
 ]
 
 
@@ -48,6 +61,20 @@ def test_the_examples_run(page, default_jax, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, session.__name__, session)
     for code in blocks(page.read_text(encoding="utf-8")):
         exec(compile(code, str(page), "exec"), vars(session))
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_the_docstrings_print_what_they_say(name, default_jax, tmp_path, monkeypatch):
+    """An example may use `jax`, `jnp`, `jaxnc` and the names of its own module."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    module = importlib.import_module(name)
+    names = {"jax": jax, "jnp": jnp, "jaxnc": jaxnc}
+    failed, tried = doctest.testmod(module, extraglobs=names, verbose=False)
+    assert failed == 0
+    # None may hide where doctest does not look, as in a nested function.
+    source = Path(module.__file__).read_text(encoding="utf-8")
+    assert tried == len(re.findall(r"^ *>>> ", source, re.MULTILINE))
 
 
 def test_only_python_blocks_are_found_and_keep_their_lines():

@@ -111,3 +111,36 @@ def test_a_missing_matplotlib_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plots.performance_profile(report())
+
+
+def spectrum_of(eigenvalues):
+    return jaxnc.spectral_density(lambda x, d: d @ x**2 / 2, np.zeros(100), (eigenvalues,))
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0])
+def test_spectrum_is_a_density_whose_outlier_and_negative_part_show(unit, ax):
+    eigenvalues = unit * np.concatenate([np.linspace(-9, -5, 20), np.linspace(5, 9, 79), [50]])
+    assert plots.spectrum(spectrum_of(eigenvalues), label="a", ax=ax) is ax
+    grid, heights = ax.get_lines()[0].get_data()
+    np.testing.assert_allclose(np.trapezoid(heights, grid), 1, rtol=1e-3)
+    np.testing.assert_allclose(np.trapezoid(heights * (grid < 0), grid), 0.2, rtol=1e-3)
+    floor, top = ax.get_ylim()
+    assert ax.get_yscale() == "log" and heights.max() < top
+    assert np.interp(30 * unit, grid, heights) < floor < np.interp(50 * unit, grid, heights)
+    assert max(path.vertices[:, 0].max() for path in ax.collections[0].get_paths()) <= 0
+
+    plots.spectrum(spectrum_of(np.zeros(100)), width=unit / 100, label="b", ax=ax)
+    assert ax.get_ylim()[0] == floor and ax.get_ylim()[1] > top
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
+
+
+def test_spectrum_explains_what_it_cannot_draw(ax):
+    density = spectrum_of(np.ones(100))
+    with pytest.raises(TypeError, match="spectral_density"):
+        plots.spectrum(np.ones(3), ax=ax)
+    with pytest.raises(ValueError, match="batch"):
+        plots.spectrum(jax.tree.map(lambda leaf: leaf[None], density), ax=ax)
+    with pytest.raises(ValueError, match="not finite"):
+        plots.spectrum(spectrum_of(np.full(100, np.nan)), ax=ax)
+    with pytest.raises(ValueError, match="width must be greater than 0"):
+        plots.spectrum(density, width=0, ax=ax)

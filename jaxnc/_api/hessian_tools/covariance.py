@@ -1,0 +1,178 @@
+"""The covariance of fitted parameters, and their standard errors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc import _checks
+from jaxnc._api.hessian_tools import shared
+from jaxnc._linalg import blocks, inverse, vectors
+from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing.objective import Inputs, Objective
+from jaxnc._tracing.parameters import Layout, PyTree, Skeleton, refuse_derivatives
+from jaxnc._tracing.squares import SumOfSquares
+from jaxnc._tracing.staging import Program, stage
+from jaxnc._tracing.walk import uses
+
+_MATRICES_STORED = 6
+_JACOBIANS_STORED = 3
+_NEAR = 0.1  # standard errors: a point that is this close to a minimum stands for it
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariance:
+    """What `covariance` returns. It is a pytree.
+
+    Attributes:
+        matrix: The covariance, in the order of `ravel_pytree(x)`. Fixed leaves have no rows, and a
+            complex leaf has its real parts and then its imaginary parts.
+        standard_errors: The square roots of its diagonal, like `x`. An entry that the data do not
+            determine has inf. All are NaN if H has a negative eigenvalue or is not finite.
+        positive_definite: Whether H determines every entry, and has no negative eigenvalue.
+    """
+
+    matrix: Array
+    standard_errors: Any
+    positive_definite: Array
+
+
+def covariance(
+    fun: Callable[..., Array],
+    x: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    absolute_sigma: bool = False,
+    hvp: str | Callable[..., PyTree] = "auto",
+    batch_size: int = shared.BATCH_SIZE,
+    max_bytes: int = shared.MAX_BYTES,
+) -> Covariance:
+    """The covariance of the parameters `x` that minimise `fun`.
+
+    It is the inverse of the Hessian H. For a `sum_of_squares` with the Jacobian J, it is the
+    inverse of J'J, times the variance of the residuals, as from SciPy's `curve_fit`.
+
+    Args:
+        fun: A negative log-likelihood `fun(x, *args)`, summed over the data, or a `sum_of_squares`.
+        x: The minimiser, as any pytree that `minimize` takes.
+        args: A tuple, as for `minimize`.
+        absolute_sigma: Each residual is already divided by its standard deviation, so their
+            variance is 1 and is not estimated. It matters only for a `sum_of_squares`.
+        hvp: As for `minimize`. A `sum_of_squares` needs none.
+        batch_size: The most rows or columns of H or J to compute at once.
+        max_bytes: A request that would store more than about this much is refused.
+
+    Returns:
+        `.matrix`, `.standard_errors` and `.positive_definite`. They have no derivatives.
+
+    Example:
+        The standard error of a mean is the data's standard deviation over √n.
+
+        >>> y = jnp.array([1.0, 2.0, 3.0, 6.0])
+        >>> fun = jaxnc.sum_of_squares(lambda mean, y: y - mean)
+        >>> found = covariance(fun, y.mean(), args=(y,))
+        >>> print(f"{found.standard_errors:.4f} {y.std(ddof=1) / 2:.4f}")
+        1.0801 1.0801
+    """
+    layout, point, frozen = Layout.split(x, "x")
+    _checks.flag("absolute_sigma", absolute_sigma)
+    n, batch_size = vectors.size(point), shared.static_count("batch_size", batch_size)
+    stored, remedy = _MATRICES_STORED * n**2, "Compute single columns with jaxnc.inverse_hvp"
+    shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
+    objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
+    refusal = shared.no_derivative("covariance")
+    if isinstance(fun, SumOfSquares):
+        program, data = _stage_jacobian(fun, layout, point, frozen, args, batch_size)
+        m = program.jaxpr.outvars[0].aval.size
+        what = f"The Jacobian of {m:,} residuals and {n:,} variables"
+        shared.check_memory(what, stored + _JACOBIANS_STORED * m * n, layout, max_bytes, remedy)
+        solve = shared.compiled(_of_squares, program, objective.eps, bool(absolute_sigma))
+        found = solve(*refuse_derivatives((data, point), refusal))
+    else:
+        solve = shared.compiled(_of_likelihood, objective, batch_size)
+        found = solve(*refuse_derivatives((inputs, point), refusal))
+    return Covariance(
+        shared.compiled(_in_users_order, layout)(found.matrix, point, frozen),
+        layout.merge_tangent(found.standard_errors, frozen),
+        found.positive_definite,
+    )
+
+
+def _stage_jacobian(
+    fun: SumOfSquares,
+    layout: Layout,
+    x: Vector,
+    frozen: list[Array],
+    args: tuple[Any, ...],
+    batch_size: int,
+) -> tuple[Program, list[Array]]:
+    """A program that returns the residuals and J', and its inputs."""
+    arguments, arrays = Skeleton.of(args)
+
+    def both(data: list[Array], x: Vector) -> list[Array]:
+        def residuals(flat: Array) -> Array:
+            point = layout.merge(shared.unravel(flat, x), data[: len(frozen)])
+            parts, _ = fun.parts(point, *arguments.fill(data[len(frozen) :]))
+            return shared.ravel(parts).astype(flat.dtype)
+
+        flat = shared.ravel(x)
+        if uses(jax.make_jaxpr(residuals)(flat), "custom_vjp_call"):  # so it has no forward mode
+            values, pull_back = jax.vjp(residuals, flat)
+            # Row by row, since such a rule may call back to the host.
+            return [values, blocks.unit_products(lambda u: pull_back(u)[0], values, 1).T]
+        values, push_forward = jax.linearize(residuals, flat)
+        return [values, blocks.unit_products(push_forward, flat, batch_size)]
+
+    return stage(both, [*frozen, *arrays], x)[:2]
+
+
+def _of_squares(
+    program: Program, eps: float, absolute_sigma: bool, data: list[Array], x: Vector
+) -> Covariance:
+    residuals, columns = program(data, x)
+    factors = inverse.of_gram(columns, eps)
+    if absolute_sigma:
+        return _covariance(factors, 1.0, x)
+    freedom = residuals.size - jnp.sum(~factors.null, dtype=residuals.dtype)
+    variance = jnp.where(freedom > 0, jnp.sum(residuals**2) / freedom, jnp.inf)
+    return _covariance(factors, variance, x)
+
+
+def _of_likelihood(objective: Objective, batch_size: int, inputs: Inputs, x: Vector) -> Covariance:
+    def hessian(flat: Array) -> Array:
+        return shared.dense_hessian(objective, inputs, shared.unravel(flat, x), batch_size)
+
+    flat = shared.ravel(x)
+    factors = inverse.of_symmetric(hessian(flat), shared.noise(objective))
+    # Along a curved valley of minima, H is singular only at the very bottom. Beside it, a small
+    # eigenvalue appears, which a Newton step removes. So its change in that step is its error.
+    gradient = shared.ravel(objective.value_and_grad(inputs, x)[2])
+    step = inverse.solve(factors, gradient)
+    change = jnp.abs(inverse.values_of(hessian(flat - step), factors) - factors.values)
+    near = jnp.abs(jnp.sum(gradient * step)) < _NEAR**2
+    small = jnp.abs(factors.values) < objective.eps ** (1 / 4)
+    doubtful = near & small & jnp.isfinite(change)
+    errors = jnp.maximum(factors.errors, jnp.where(doubtful, 2 * change, 0))
+    return _covariance(factors._replace(errors=errors), 1.0, x)
+
+
+def _covariance(factors: inverse.Factors, variance: Array | float, x: Vector) -> Covariance:
+    matrix = inverse.invert(factors, variance)
+    minimum = jnp.all(factors.values >= -factors.errors)
+    errors = jnp.where(minimum, jnp.sqrt(jnp.diag(matrix)), jnp.nan)
+    return Covariance(matrix, shared.unravel(errors, x), jnp.all(factors.values > factors.errors))
+
+
+def _in_users_order(layout: Layout, matrix: Array, x: Vector, frozen: list[Array]) -> Array:
+    """The vector's order is the layout's own, so number its entries and see where they go."""
+    numbers = shared.unravel(jnp.arange(len(matrix), dtype=matrix.dtype), x)
+    parts = []
+    for leaf in jax.tree.leaves(layout.merge_tangent(numbers, frozen)):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
+    order = shared.ravel(parts).astype(int)
+    return matrix[order][:, order]

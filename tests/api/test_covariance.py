@@ -1,0 +1,164 @@
+"""`covariance` against dense NumPy and SciPy's `curve_fit`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import curve_fit
+
+import jaxnc
+
+RNG = np.random.default_rng(0)
+DESIGN, DATA = RNG.normal(size=(30, 5)), RNG.normal(size=30)
+SQUARES = jaxnc.sum_of_squares(lambda x, design: design @ x - DATA.astype(design.dtype))
+
+
+def likelihood(x, design):
+    return SQUARES(x, design)
+
+
+def quadratic(x, matrix):
+    return x @ matrix @ x / 2
+
+
+def of_design(fun, design):
+    return jaxnc.covariance(fun, np.zeros(5, design.dtype), (design,), absolute_sigma=True)
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+@pytest.mark.parametrize(
+    ("dtype", "reach", "rtol"), [(np.float64, 60, 1e-12), (np.float32, 9, 1e-4)]
+)
+def test_units_do_not_matter(fun, dtype, reach, rtol):
+    units = np.logspace(-reach, reach, 5)
+    found = of_design(fun, (DESIGN * units).astype(dtype))
+    expected = np.linalg.inv(DESIGN.T @ DESIGN) / units / units[:, None]
+    assert found.positive_definite and found.matrix.dtype == found.standard_errors.dtype == dtype
+    np.testing.assert_allclose(found.matrix, expected, rtol=rtol)
+    np.testing.assert_allclose(found.standard_errors, np.sqrt(np.diag(expected)), rtol=rtol)
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_only_the_entries_that_the_data_do_not_determine_are_infinite(fun, dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        units, (a, b, c) = 10 ** rng.uniform(-6, 6, 5), rng.normal(size=(3, 30)) + 1
+        found = of_design(fun, (np.column_stack([a, b, 0 * a, c, a]) * units).astype(dtype))
+        reduced = np.column_stack([b, c, a]) * units[[1, 3, 4]]
+        expected = (np.linalg.inv(reduced.T @ reduced))[:2, :2]
+        matrix, errors = np.asarray(found.matrix), np.asarray(found.standard_errors)
+        assert not found.positive_definite
+        np.testing.assert_array_equal(errors[[0, 2, 4]], np.inf)
+        np.testing.assert_allclose(matrix[np.ix_([1, 3], [1, 3])], expected, rtol=1e-4)
+        assert np.isfinite(matrix).sum() == 4
+    np.testing.assert_array_equal(of_design(fun, np.zeros((30, 5), dtype)).standard_errors, np.inf)
+
+
+def test_squares_keep_the_digits_that_forming_the_hessian_would_lose():
+    left, right = np.linalg.qr(DESIGN)[0], np.linalg.qr(DESIGN[:5])[0]
+    singular = np.geomspace(1, 1e-10, 5)
+    found = of_design(SQUARES, left * singular @ right.T)
+    np.testing.assert_allclose(found.matrix, right / singular**2 @ right.T, rtol=1e-4)
+
+
+@pytest.mark.parametrize("miss", [0, 1e-12, -1e-9, 1e-6, -1e-6])
+def test_a_curved_valley_is_undetermined_even_just_beside_its_bottom(miss):
+    def fun(x, design):
+        return jnp.sum((design @ jnp.stack([x[0] * x[1], x[2]]) - DATA) ** 2) / 2
+
+    design = DESIGN[:, :2]
+    product, other = np.linalg.lstsq(design, DATA)[0]
+    found = jaxnc.covariance(fun, np.array([3 + miss, product / 3, other]), (design,))
+    expected = [np.inf, np.inf, np.linalg.inv(design.T @ design)[1, 1] ** 0.5]
+    np.testing.assert_allclose(found.standard_errors, expected, rtol=1e-5)
+
+
+def test_a_saddle_has_an_inverse_but_no_standard_errors_under_jit_and_vmap():
+    definite = DESIGN.T @ DESIGN
+    saddle, no_diagonal = definite - 25 * np.eye(5), definite - np.diag(np.diag(definite))
+    matrices = np.float32([definite, saddle, no_diagonal, definite * np.nan])
+    with jax.enable_x64(False):
+        solve = jax.jit(jax.vmap(lambda a: jaxnc.covariance(quadratic, jnp.zeros(5), (a,))))
+        found = jax.tree.map(np.asarray, solve(matrices))
+    np.testing.assert_array_equal(found.positive_definite, [True, False, False, False])
+    np.testing.assert_allclose(found.matrix[:3], np.linalg.inv(matrices[:3]), atol=1e-5)
+    assert np.isfinite(found.standard_errors[0]).all()
+    assert np.isnan(found.standard_errors[1:]).all() and np.isnan(found.matrix[3]).all()
+
+
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+def test_a_sum_of_squares_gives_what_curve_fit_gives(absolute_sigma):
+    t, sigma = np.linspace(0, 4e3, 30), np.linspace(0.1, 0.3, 30)
+    y = 5 * np.exp(-1e-3 * t) + 1 + sigma * DATA
+
+    def residual(p, t, y):
+        misfit = (p["size"] * jnp.exp(-p["rate"] * t) + p["base"] - y) / sigma
+        return {"early": misfit[:10].reshape(2, 5), "late": misfit[10:]}, "aux"
+
+    def model(t, base, rate, size):
+        return size * np.exp(-rate * t) + base
+
+    best, expected = curve_fit(model, t, y, [1, 1e-3, 5], sigma, absolute_sigma)
+    x = dict(zip(["base", "rate", "size"], map(jnp.asarray, best), strict=True))
+    fun = jaxnc.sum_of_squares(residual, has_aux=True)
+    found = jaxnc.covariance(fun, x, (t, y), absolute_sigma=absolute_sigma)
+    np.testing.assert_allclose(found.matrix, expected, rtol=1e-4)
+    errors = ravel_pytree(found.standard_errors)[0]
+    np.testing.assert_allclose(errors, np.sqrt(np.diag(expected)), rtol=1e-4)
+
+
+def test_the_variance_needs_more_residuals_than_determined_entries():
+    fun = jaxnc.sum_of_squares(lambda x: jnp.stack([x[0] - 1, x[1] + x[2]]))
+    np.testing.assert_array_equal(jaxnc.covariance(fun, jnp.zeros(3)).standard_errors, np.inf)
+    found = jaxnc.covariance(fun, jnp.zeros(3), absolute_sigma=True)
+    np.testing.assert_allclose(found.standard_errors, [1, np.inf, np.inf])
+
+
+def test_residuals_with_no_forward_mode():
+    @jax.custom_vjp
+    def predict(x):
+        return DESIGN @ x
+
+    predict.defvjp(lambda x: (predict(x), None), lambda _, u: (u @ DESIGN,))
+    found = jaxnc.covariance(jaxnc.sum_of_squares(lambda x: predict(x) - DATA), np.zeros(5))
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(DESIGN.T @ DESIGN) * (DATA @ DATA) / 25)
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_the_order_for_complex_and_fixed_leaves(squares):
+    def residual(p):
+        flat = jnp.concatenate([p["a"].real, p["a"].imag, p["c"].ravel()])
+        values = DESIGN @ flat * p["b"]
+        return values[:15] + 1j * values[15:]
+
+    fun = jaxnc.sum_of_squares(residual)
+    x = {"a": jnp.zeros(2, complex), "b": jnp.array(2), "c": jnp.zeros((1, 1)), "name": "a"}
+    found = jaxnc.covariance(fun if squares else lambda p: fun(p), x, absolute_sigma=True)
+    expected = np.linalg.inv(4 * DESIGN.T @ DESIGN)
+    errors = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose(found.matrix, expected)
+    np.testing.assert_allclose(found.standard_errors["a"], errors[:2] + 1j * errors[2:4])
+    np.testing.assert_allclose(found.standard_errors["c"], [errors[4:]])
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+def test_new_data_compiles_nothing(fun, caplog):
+    of_design(fun, DESIGN)
+    with jax.log_compiles():
+        of_design(fun, 2 * DESIGN)
+    assert "Compiling" not in caplog.text
+
+
+def test_mistakes_are_named():
+    with pytest.raises(ValueError, match=r"20,000 variables is too large.*inverse_hvp"):
+        jaxnc.covariance(jnp.sum, jnp.zeros(20_000))
+    tall = jaxnc.sum_of_squares(lambda x: jnp.tile(x, 1000))
+    with pytest.raises(ValueError, match="1,000,000 residuals and 1,000 variables is too large"):
+        jaxnc.covariance(tall, jnp.zeros(1000))
+    with pytest.raises(TypeError, match="absolute_sigma must be True or False"):
+        jaxnc.covariance(SQUARES, np.zeros(5), (DESIGN,), absolute_sigma=0.1)
+    for fun in (likelihood, SQUARES):
+        with pytest.raises(TypeError, match="covariance has no derivative"):
+            jax.grad(lambda design, fun=fun: of_design(fun, design).matrix.sum())(DESIGN)
