@@ -39,7 +39,7 @@ class _Iterate(NamedTuple):
     values: Array
     residuals: Array
     norm: Array  # a lower bound on the operator's norm
-    count: Array
+    made: Array  # iterations
     done: Array
 
 
@@ -89,12 +89,12 @@ def iterate(
         wanting = ~accuracy.met(values[:k], residuals, norm) & ~jnp.isnan(values[:k])
         # A true residual is orthogonal to the basis. If this is not, the recurrence has drifted.
         drifted = wanting & (2 * blocks.norms(times(errors, kept.T))[:k] > residuals)
-        count = now.count + 1
-        ripe = ~wanting.any() | (count + 1 >= iterations)
+        made = now.made + 1
+        ripe = ~wanting.any() | (made + 1 >= iterations)
         checking = ~now.checking & (ripe | drifted.any())
         done = (now.checking & ripe) | ~jnp.isfinite(norm)
         new = jnp.where(checking, kept[:size], errors)
-        return _Iterate(kept, images, new, checking, values[:k], residuals, norm, count, done)
+        return _Iterate(kept, images, new, checking, values[:k], residuals, norm, made, done)
 
     none, zeros = jnp.zeros((2 * size, start.shape[1]), start.dtype), jnp.zeros(k, start.dtype)
     yes, no = jnp.bool_(True), jnp.bool_(False)

@@ -44,7 +44,7 @@ def tridiagonal(
         return (now, after, coupling, norm), (diagonal, coupling)
 
     zero = jnp.zeros((), start.dtype)
-    first = (jnp.zeros_like(start), blocks.unit(start), zero, zero)
+    first: tuple[Array, ...] = (jnp.zeros_like(start), blocks.unit(start), zero, zero)
     return lax.scan(step, first, length=steps)[1]
 
 
