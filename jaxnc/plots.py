@@ -17,12 +17,11 @@ from jax.typing import ArrayLike
 
 import jaxnc
 from jaxnc import _checks
+from jaxnc._api.hessian_tools.density import SpectralDensity
 from jaxnc._optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxnc._api.hessian_tools.density import SpectralDensity
 
 __all__ = ["convergence", "path", "performance_profile", "spectrum"]
 
@@ -131,16 +130,16 @@ def path(
 
 
 def spectrum(
-    density: "SpectralDensity",
+    density: SpectralDensity,
     *,
     width: float | None = None,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the density of the Hessian's eigenvalues, and shade its part to the left of zero.
+    """Plot the density of the Hessian's eigenvalues, and shade the part from negative ones.
 
     The scale is logarithmic, so that a single outlying eigenvalue shows beside the bulk. Each node
-    is drawn as a Gaussian, so one that lies within `width` of zero spills over to the other side.
+    is drawn as a Gaussian.
 
     Args:
         density: From `jaxnc.spectral_density`.
@@ -153,7 +152,7 @@ def spectrum(
         >>> print(spectrum(density, label="at the start").get_xlabel())
         Eigenvalue
     """
-    if not (hasattr(density, "nodes") and hasattr(density, "weights")):
+    if not isinstance(density, SpectralDensity):
         raise TypeError(
             f"`density` must come from `jaxnc.spectral_density`, not be a {type(density).__name__}."
         )
@@ -173,8 +172,12 @@ def spectrum(
     # The grid covers five widths around each node, in steps of a quarter of one.
     cells = np.unique(np.round(nodes / width))
     grid = width * np.unique(cells[:, None] + np.arange(-20, 21) / 4)
-    heights = np.array([weights @ np.exp(-(((at - nodes) / width) ** 2) / 2) for at in grid])
-    heights /= width * np.sqrt(2 * np.pi)
+    # `negative_share` leaves out the nodes that are negative only by rounding.
+    negative = np.cumsum(weights) - weights / 2 < float(density.negative_share)
+    areas = np.stack([weights, weights * negative]) / (width * np.sqrt(2 * np.pi))
+    heights, shaded = np.transpose(
+        [areas @ np.exp(-(((at - nodes) / width) ** 2) / 2) for at in grid]
+    )
     # The axis ends a little below the lowest bump that an end of the spectrum makes.
     shown = grid[heights > 1e-12 * heights.max()]
     ends = [heights[np.abs(grid - end) <= 6 * width].max() for end in (shown[0], shown[-1])]
@@ -184,7 +187,7 @@ def spectrum(
     if any(drawn.get_gid() == _SPECTRUM for drawn in ax.get_lines()):
         floor = min(floor, ax.get_ylim()[0])
     (line,) = ax.plot(grid, heights, label=label, gid=_SPECTRUM)
-    ax.fill_between(grid, heights, where=list(grid <= 0), color=line.get_color(), alpha=0.25, lw=0)
+    ax.fill_between(grid, shaded, color=line.get_color(), alpha=0.25, lw=0)
     top = max(np.max(drawn.get_ydata()) for drawn in ax.get_lines() if drawn.get_gid() == _SPECTRUM)
     ax.set(yscale="log", ylim=(floor, 2 * top), xlabel="Eigenvalue", ylabel="Density")
     return _with_legend(ax)

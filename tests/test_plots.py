@@ -127,9 +127,11 @@ def test_spectrum_is_a_density_whose_outlier_and_negative_part_show(unit, ax):
     floor, top = ax.get_ylim()
     assert ax.get_yscale() == "log" and heights.max() < top
     assert np.interp(30 * unit, grid, heights) < floor < np.interp(50 * unit, grid, heights)
-    assert max(path.vertices[:, 0].max() for path in ax.collections[0].get_paths()) <= 0
+    outline = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(abs(np.trapezoid(outline[:, 1], outline[:, 0])), 0.2, rtol=1e-3)
 
     plots.spectrum(spectrum_of(np.zeros(100)), width=unit / 100, label="b", ax=ax)
+    assert not ax.collections[1].get_paths()[0].vertices[:, 1].any()
     assert ax.get_ylim()[0] == floor and ax.get_ylim()[1] > top
     assert [text.get_text() for text in ax.get_legend().texts] == ["a", "b"]
 
