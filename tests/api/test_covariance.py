@@ -116,6 +116,14 @@ def test_the_variance_needs_more_residuals_than_determined_entries():
     np.testing.assert_allclose(found.standard_errors, [1, np.inf, np.inf])
 
 
+def test_rows_weights_and_a_constant_residual():
+    rows = jaxnc.data.by_row(lambda x, row: row[0] @ x - row[1])
+    fun = jaxnc.sum_of_squares(lambda x, data: (3 * rows(x, data), x[:2], jnp.ones(1)))
+    found = jaxnc.covariance(fun, np.zeros(5), ((DESIGN, DATA),))
+    gram = 9 * DESIGN.T @ DESIGN + np.diag([1, 1, 0, 0, 0])
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(gram) * (9 * DATA @ DATA + 1) / (33 - 5))
+
+
 def test_residuals_with_no_forward_mode():
     @jax.custom_vjp
     def predict(x):

@@ -14,8 +14,9 @@ small, large = ({"w": jax.device_put(jnp.ones(n), jax.P("a")), "b": jnp.ones(3)}
 
 np.testing.assert_allclose(jaxnc.eigenpairs(fun, large, k=4).values, [1, 1, 1, 4], rtol=1e-4)
 np.testing.assert_allclose(jaxnc.spectral_density(fun, large, samples=2).trace, 8003, rtol=1e-4)
-errors = jaxnc.covariance(fun, small, absolute_sigma=True).standard_errors
-np.testing.assert_allclose(errors["w"], 0.5, rtol=1e-5)
+for loss in (fun, lambda p: fun(p)):
+    errors = jaxnc.covariance(loss, small, absolute_sigma=True).standard_errors
+    np.testing.assert_allclose(errors["w"], 0.5, rtol=1e-5)
 """
 
 

@@ -10,13 +10,12 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._api.hessian_tools import shared
-from jaxnc._linalg import blocks, inverse, vectors
+from jaxnc._linalg import inverse, vectors
 from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing.jacobian import Residuals, residuals_of
 from jaxnc._tracing.objective import Inputs, Objective
-from jaxnc._tracing.parameters import Layout, PyTree, Skeleton, refuse_derivatives
+from jaxnc._tracing.parameters import Layout, PyTree, refuse_derivatives
 from jaxnc._tracing.squares import SumOfSquares
-from jaxnc._tracing.staging import Program, stage
-from jaxnc._tracing.walk import uses
 
 _MATRICES_STORED = 6
 _JACOBIANS_STORED = 3
@@ -63,7 +62,7 @@ def covariance(
         absolute_sigma: Each residual is already divided by its standard deviation, so their
             variance is 1 and is not estimated. It matters only for a `sum_of_squares`.
         hvp: As for `minimize`. A `sum_of_squares` needs none.
-        batch_size: The most rows or columns of H or J to compute at once.
+        batch_size: The most Hessian-vector products to make at once.
         max_bytes: A request that would store more than about this much is refused.
 
     Returns:
@@ -78,23 +77,28 @@ def covariance(
         >>> print(f"{found.standard_errors:.4f} {y.std(ddof=1) / 2:.4f}")
         1.0801 1.0801
     """
+    x = jax.tree.map(lambda leaf: shared.gathered(leaf) if isinstance(leaf, Array) else leaf, x)
     layout, point, frozen = Layout.split(x, "x")
     _checks.flag("absolute_sigma", absolute_sigma)
     n, batch_size = vectors.size(point), shared.static_count("batch_size", batch_size)
     stored, remedy = _MATRICES_STORED * n**2, "Compute single columns with jaxnc.inverse_hvp"
     shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
-    refusal = shared.no_derivative("covariance")
     if isinstance(fun, SumOfSquares):
-        program, data = _stage_jacobian(fun, layout, point, frozen, args, batch_size)
-        m = program.jaxpr.outvars[0].aval.size
-        what = f"The Jacobian of {m:,} residuals and {n:,} variables"
-        shared.check_memory(what, stored + _JACOBIANS_STORED * m * n, layout, max_bytes, remedy)
-        solve = shared.compiled(_of_squares, program, objective.eps, bool(absolute_sigma))
-        found = solve(*refuse_derivatives((data, point), refusal))
+        residuals = residuals_of(objective, point)
+        if residuals is not None:
+            what = f"The Jacobian of {residuals.m:,} residuals and {n:,} variables"
+            stored += _JACOBIANS_STORED * residuals.m * n
+            shared.check_memory(what, stored, layout, max_bytes, remedy)
+        if residuals is None or not residuals.has_jacobian:
+            raise TypeError(
+                "JAX cannot give the Jacobian of these residuals. If a custom derivative rule "
+                "closes over a traced value, pass that value to the rule as an argument."
+            )
+        solve = shared.compiled(_of_squares, residuals, objective.eps, bool(absolute_sigma))
     else:
         solve = shared.compiled(_of_likelihood, objective, batch_size)
-        found = solve(*refuse_derivatives((inputs, point), refusal))
+    found = solve(*refuse_derivatives((inputs, point), shared.no_derivative("covariance")))
     return Covariance(
         shared.compiled(_in_users_order, layout)(found.matrix, point, frozen),
         layout.merge_tangent(found.standard_errors, frozen),
@@ -102,51 +106,23 @@ def covariance(
     )
 
 
-def _stage_jacobian(
-    fun: SumOfSquares,
-    layout: Layout,
-    x: Vector,
-    frozen: list[Array],
-    args: tuple[Any, ...],
-    batch_size: int,
-) -> tuple[Program, list[Array]]:
-    """A program that returns the residuals and J', and its inputs."""
-    arguments, arrays = Skeleton.of(args)
-
-    def both(data: list[Array], x: Vector) -> list[Array]:
-        def residuals(flat: Array) -> Array:
-            point = layout.merge(shared.unravel(flat, x), data[: len(frozen)])
-            parts, _ = fun.parts(point, *arguments.fill(data[len(frozen) :]))
-            return shared.ravel(parts).astype(flat.dtype)
-
-        flat = shared.ravel(x)
-        if uses(jax.make_jaxpr(residuals)(flat), "custom_vjp_call"):  # so it has no forward mode
-            values, pull_back = jax.vjp(residuals, flat)
-            # Row by row, since such a rule may call back to the host.
-            return [values, blocks.unit_products(lambda u: pull_back(u)[0], values, 1).T]
-        values, push_forward = jax.linearize(residuals, flat)
-        return [values, blocks.unit_products(push_forward, flat, batch_size)]
-
-    return stage(both, [*frozen, *arrays], x)[:2]
-
-
 def _of_squares(
-    program: Program, eps: float, absolute_sigma: bool, data: list[Array], x: Vector
+    residuals: Residuals, eps: float, absolute_sigma: bool, inputs: Inputs, x: Vector
 ) -> Covariance:
-    residuals, columns = program(data, x)
-    factors = inverse.of_gram(columns, eps)
+    jacobian = residuals.matrix(inputs.fun, x)
+    factors = inverse.of_gram(shared.gathered(jacobian).T, eps)
     if absolute_sigma:
         return _covariance(factors, 1.0, x)
-    freedom = residuals.size - jnp.sum(~factors.null, dtype=residuals.dtype)
-    variance = jnp.where(freedom > 0, jnp.sum(residuals**2) / freedom, jnp.inf)
-    return _covariance(factors, variance, x)
+    squares = jnp.sum(shared.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype) ** 2)
+    freedom = residuals.m - jnp.sum(~factors.null, dtype=jacobian.dtype)
+    return _covariance(factors, jnp.where(freedom > 0, squares / freedom, jnp.inf), x)
 
 
 def _of_likelihood(objective: Objective, batch_size: int, inputs: Inputs, x: Vector) -> Covariance:
     def hessian(flat: Array) -> Array:
-        return shared.dense_hessian(objective, inputs, shared.unravel(flat, x), batch_size)
+        return shared.dense_hessian(objective, inputs, vectors.unravel(flat, x), batch_size)
 
-    flat = shared.ravel(x)
+    flat = vectors.ravel(x)
     factors = inverse.of_symmetric(hessian(flat), shared.noise(objective))
     # Along a curved valley of minima, H is singular only at the very bottom. Beside it, a small
     # eigenvalue appears, which a Newton step removes. So its change in that step is its error.
@@ -164,15 +140,15 @@ def _covariance(factors: inverse.Factors, variance: Array | float, x: Vector) ->
     matrix = inverse.invert(factors, variance)
     minimum = jnp.all(factors.values >= -factors.errors)
     errors = jnp.where(minimum, jnp.sqrt(jnp.diag(matrix)), jnp.nan)
-    return Covariance(matrix, shared.unravel(errors, x), jnp.all(factors.values > factors.errors))
+    return Covariance(matrix, vectors.unravel(errors, x), jnp.all(factors.values > factors.errors))
 
 
 def _in_users_order(layout: Layout, matrix: Array, x: Vector, frozen: list[Array]) -> Array:
     """The vector's order is the layout's own, so number its entries and see where they go."""
-    numbers = shared.unravel(jnp.arange(len(matrix), dtype=matrix.dtype), x)
+    numbers = vectors.unravel(jnp.arange(len(matrix), dtype=matrix.dtype), x)
     parts = []
     for leaf in jax.tree.leaves(layout.merge_tangent(numbers, frozen)):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
             parts += [leaf.real, leaf.imag] if jnp.iscomplexobj(leaf) else [leaf]
-    order = shared.ravel(parts).astype(int)
+    order = vectors.ravel(parts).astype(int)
     return matrix[order][:, order]

@@ -91,9 +91,13 @@ def batch(objective: Objective, batch_size: int) -> int:
     return 1 if objective.hvp_name == "finite-difference" else batch_size
 
 
+def gathered(array: Array) -> Array:
+    """The array, whole on every device of an explicit mesh."""
+    return _placed(array, array, jax.P())
+
+
 def ravel(v: Vector) -> Array:
-    """One flat array, whole on every device of an explicit mesh."""
-    return vectors.ravel([_placed(leaf, leaf, jax.P()) for leaf in v])
+    return vectors.ravel([gathered(leaf) for leaf in v])
 
 
 def unravel(flat: Array, like: Vector) -> Vector:
