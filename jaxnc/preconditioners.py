@@ -1,6 +1,7 @@
-"""Values for `preconditioner=`: matrices that the run learns as it goes."""
+"""Values for `preconditioner=`: matrices close to inverse(H) that the run builds as it goes."""
 
 from jaxnc._precondition.dense import Dense
+from jaxnc._precondition.hessian import Hessian
 from jaxnc._precondition.limited_memory import LimitedMemory
 
-__all__ = ["Dense", "LimitedMemory"]
+__all__ = ["Dense", "Hessian", "LimitedMemory"]

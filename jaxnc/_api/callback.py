@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxnc._api.host_call import host_call
+from jaxnc._api.result import with_nans
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
 from jaxnc._method.records import Ending, Record
@@ -20,13 +20,13 @@ Callback = Callable[[Record], object]
 def report(state: State, before: Array | int, callback: Callback) -> State:
     """Call the callback if the run has passed step `before`, and stop the run if it asks."""
     iterate = state._iterate
-    record = iterate.record._replace(x=state.x, aux=state._labels.aux.fill(iterate.point.aux))
+    record = with_nans(iterate.record)
+    record = record._replace(x=state.x, aux=state._labels.aux.fill(iterate.point.aux))
     if is_traced(iterate.ending):
         stop = _from_compiled_code(callback, iterate.counts.nit > before, record)
     elif not (stop := int(iterate.counts.nit) > int(before) and _wants_stop(callback, record)):
         return state
-    ending = jnp.where(stop & ~iterate.done, Ending.STOPPED, iterate.ending)
-    return state._with(iterate._replace(ending=ending))
+    return state._with(iterate.ended(stop & ~iterate.done, Ending.STOPPED))
 
 
 def _wants_stop(callback: Callback, record: Record) -> bool:

@@ -1,24 +1,26 @@
 """Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
 
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.experimental import io_callback
 
 from jaxnc._api import progress_bar
 from jaxnc._api.callback import Callback, report
+from jaxnc._api.host_call import host_call
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.progress_bar import Bar, Glance
-from jaxnc._api.result import result_of
+from jaxnc._api.result import Result, result_of
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
-from jaxnc._method.carry import Iterate, Limits, Pause, Plan
-from jaxnc._method.records import Ending, Record
-from jaxnc._method.step import advance
-from jaxnc._tracing.objective import Inputs
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method import loop
+from jaxnc._method.carry import Iterate
+from jaxnc._method.parts import Given, Plan
+from jaxnc._method.records import Ending, Record, Tally
 from jaxnc._tracing.parameters import refuse_derivatives
 
 _STRETCH_SECONDS = 0.25
@@ -35,21 +37,33 @@ class Job(NamedTuple):
     """A plan with the arrays that it runs on."""
 
     plan: Plan
-    inputs: Inputs
-    limits: Limits
+    given: Given
+    replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
+
+    def start(self, iterate: Iterate, x: Vector, needed: Array | None = None) -> Iterate:
+        """Evaluate at x, with no stopping history."""
+        point = iterate.point._replace(x=x if needed is None else iterate.point.x)
+        x = refuse_derivatives(x, _NO_DERIVATIVES)
+        return self._call(loop.start, iterate._replace(point=point), x, needed)
 
     def advance(
         self, iterate: Iterate, nit: Array | int = NEVER, half_cost: Array | int = NEVER
     ) -> Iterate:
         """Run until done, or until either total is reached."""
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
-        inputs, x = refuse_derivatives((self.inputs, iterate.point.x), _NO_DERIVATIVES)
+        return self._call(loop.advance, iterate, Tally(*totals))
+
+    def result(self, state: State) -> Result:
+        return result_of(state, self.given.bounds)
+
+    def _call(self, program: Callable[..., Iterate], iterate: Iterate, *rest: Any) -> Iterate:
+        given, x = refuse_derivatives((self.given, iterate.point.x), _NO_DERIVATIVES)
         iterate = iterate._replace(point=iterate.point._replace(x=x))
-        return advance(self.plan, iterate, inputs, self.limits, Pause(*totals))
-
-
-def evaluate(job: Job, state: State) -> State:
-    return state._with(job.advance(state._iterate, nit=0))
+        try:
+            return program(self.plan, iterate, given, *rest)
+        except FloatingPointError:
+            self.replay(x)  # `jax.debug_nans` cannot see into a loop, but finds the line here
+            raise
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:
@@ -64,7 +78,7 @@ def run(job: Job, state: State, callback: Callback | None, progress: bool = Fals
     """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
     bar = Bar() if progress else None
     # An operation on concrete arrays gives a tracer too, when a jit encloses it.
-    if not is_traced((job.inputs, job.limits, state, state.done)):
+    if not is_traced((job.given, state, state.done)):
         return _from_python(job, state, callback, bar)
     if bar is not None:
         return _compiled_with_bar(job, state, callback, bar)
@@ -98,7 +112,7 @@ class _Pace:
 
 def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | None) -> State:
     """Return to Python between stretches, so that Ctrl-C finds a recent state."""
-    pace, result = _Pace(job), result_of(state)
+    pace, result = _Pace(job), job.result(state)
     try:
         if bar is not None:
             bar.show(progress_bar.glance(state._iterate))
@@ -112,7 +126,7 @@ def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | N
             # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
             iterate.ending.block_until_ready()
             state = state._with(iterate)
-            result = result_of(state)
+            result = job.result(state)
             if bar is not None:
                 bar.show(progress_bar.glance(iterate))
             if callback is not None:
@@ -147,7 +161,7 @@ def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: B
 
     def show(state: State, first: bool) -> tuple[State, Array]:
         seen = progress_bar.over_batch(progress_bar.glance(state._iterate))
-        return state, io_callback(on_host, jax.ShapeDtypeStruct((), np.int32), seen, first)
+        return state, host_call(on_host, jax.ShapeDtypeStruct((), np.int32), seen, first)
 
     def closing_on_error(record: Record) -> object:
         assert callback is not None

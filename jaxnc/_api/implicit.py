@@ -63,8 +63,8 @@ class _Rules:
 
 
 def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
-    """The result of `run(job, state)`, with the derivatives of the solution."""
-    inputs, objective = job.inputs, job.plan.objective
+    """The result of `run` from a blank state, with the derivatives of the solution."""
+    inputs, objective = job.given.inputs, job.plan.objective
     # The loop may share an earlier call's program. Its rules were compared along x alone.
     fun = objective.fun.with_new_rules or objective.fun
     has_closed_rules = (
@@ -74,8 +74,10 @@ def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
     )
     if has_closed_rules:
         inputs = refuse_derivatives(inputs, _CLOSED_RULES)
-    fixed, limits, state = jax.tree.map(_held_fixed, (inputs, job.limits, state))
-    result = result_of(run(job._replace(inputs=fixed, limits=limits), state))
+    given, state = jax.tree.map(_held_fixed, (job.given._replace(inputs=inputs), state))
+    fixed, job = given.inputs, job._replace(given=given)
+    state = state._with(job.start(state._iterate, state._iterate.point.x))
+    result = job.result(run(job, state))
     if has_closed_rules or not is_traced(inputs.fun):
         return result
 

@@ -6,9 +6,10 @@ from typing import Any
 from jax import Array
 
 from jaxnc._api import implicit
+from jaxnc._api.bounds import Bounds
 from jaxnc._api.callback import Callback
 from jaxnc._api.result import Result
-from jaxnc._api.solver import DEFAULT_MAX_STEPS, Preconditioner, Solver
+from jaxnc._api.solver import DEFAULT_MAX_STEPS, PreconditionerOption, Solver
 from jaxnc._method.method import Method
 from jaxnc._tracing.parameters import PyTree
 
@@ -19,6 +20,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     *,
     method: str | Method = "adaptive",
+    bounds: Bounds | None = None,
     gtol: float | Array | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_cost: float | Array | None = None,
@@ -27,7 +29,7 @@ def minimize(
     check_curvature: bool | None = None,
     key: Array | None = None,
     hvp: str | Callable[..., PyTree] = "auto",
-    preconditioner: Preconditioner = "auto",
+    preconditioner: PreconditionerOption = "auto",
     history: bool = False,
     callback: Callback | None = None,
     progress: bool = False,
@@ -42,6 +44,8 @@ def minimize(
         x0: Any pytree. Its float and complex arrays are optimised; other leaves stay as they are.
         args: A tuple. Its arrays and Python floats are traced; its other leaves are static.
         method: `"adaptive"`, `"curvilinear"`, `"paper"`, `"paper-curvilinear"`, or a `Method`.
+        bounds: A tuple `(lower, upper)`. Each side is like `x0`, but None, a number or an array
+            that broadcasts may stand for a subtree. `fun` is evaluated only inside them.
         gtol: Success needs |g|₂ ≤ `gtol`. None is the method's own rule.
         max_steps: The greatest number of steps.
         max_cost: A hard cap on `result.cost`, which is work counted in gradients.
@@ -67,6 +71,7 @@ def minimize(
     solver = Solver(
         fun,
         method=method,
+        bounds=bounds,
         gtol=gtol,
         max_steps=max_steps,
         max_cost=max_cost,

@@ -55,8 +55,6 @@ class Bar:
             f"loss={float(seen.fun):.6g}, |g|={float(seen.grad_norm):.2e}, "
             f"negative curvature={int(seen.used)}"
         )
-        if not int(seen.half_cost):  # nothing is evaluated yet
-            text = "starting"
         if self._bar is None:
             # Any value of `disable` would override the user's TQDM_DISABLE.
             silence = {"disable": True} if jax.process_index() else {}

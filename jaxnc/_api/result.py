@@ -11,6 +11,7 @@ from jax import Array
 from jaxnc._api.state import Labels, State
 from jaxnc._checks import is_traced
 from jaxnc._linalg.vectors import Vector
+from jaxnc._method.box import Box
 from jaxnc._method.records import Ending, Record, Status
 from jaxnc._tracing.parameters import PyTree
 
@@ -27,8 +28,7 @@ _MESSAGES = {
     Ending.NO_PROGRESS: (
         "Stalled: the loss is no longer falling, but the gradient has not passed its test. The "
         "loss may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too "
-        "small for this precision. Try float64, tighter tolerances inside the loss, or a larger "
-        "gtol."
+        "small for this precision. Try tighter tolerances inside the loss, or a larger gtol."
     ),
     Ending.LEVELLED_OFF: (
         "Stalled: the loss has levelled off and is no longer falling by 0.1%, but the gradient is "
@@ -41,15 +41,18 @@ _MESSAGES = {
     ),
     Ending.CURVATURE_UNUSABLE: (
         "Stalled: the Hessian has negative curvature here, but no step along it lowered the loss. "
-        "Check that the loss is smooth and that any custom hvp is right, or try float64."
+        "Check that the loss is smooth and that any custom hvp is right."
     ),
     Ending.START_NOT_FINITE: (
-        "The loss or its gradient is not finite at the start. Start inside the loss's domain, and "
-        "check the data for NaN; jax.debug_nans finds the operation."
+        "The start, or the loss or its gradient there, is not finite. Start inside the loss's "
+        "domain, and check the data for NaN; jax.debug_nans finds the operation."
     ),
     Ending.PRODUCTS_NOT_FINITE: (
         "The gradient is small, but Hessian-vector products are not finite here, so a saddle is "
         'not ruled out. Try hvp="finite-difference", or pass check_curvature=False.'
+    ),
+    Ending.BOUNDS_CROSSED: (
+        "The bounds leave no room: a lower bound is above its upper bound, or one is NaN."
     ),
     Ending.UNBOUNDED: (
         "The loss kept falling, to -inf or over a vast distance, so it seems to have no minimum. "
@@ -62,6 +65,10 @@ _MESSAGES = {
     ),
     Ending.RUNNING: "Still running. Call Solver.step or Solver.run to go on.",
 }
+_SINGULAR = (
+    " The Hessian is singular here, so the loss does not determine every parameter to second "
+    "order. A search of the flat directions found nothing lower."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +82,7 @@ class Result:
     status: Array
     min_curvature: Array
     curvature_bound: Array
+    singular: Array
     nit: Array
     nfev: Array
     njev: Array
@@ -86,6 +94,7 @@ class Result:
     history: Record | None
     _x: Vector
     _grad: Vector
+    _active: Vector | None
     _aux: list[Array]
     _frozen: list[Array]
     _ending: Array
@@ -102,6 +111,14 @@ class Result:
         return self._labels.layout.merge_tangent(self._grad, self._frozen, conjugate=True)
 
     @property
+    def active(self) -> PyTree:
+        """Like `x`: −1 where an entry is on its lower bound, +1 on its upper, and otherwise 0."""
+        signs = self._active or [jnp.zeros(u.shape, "int8") for u in self._x]
+        floats = [sign.astype(u.dtype) for sign, u in zip(signs, self._x, strict=True)]
+        tree = self._labels.layout.merge_tangent(floats, self._frozen)
+        return jax.tree.map(lambda leaf: leaf.real.astype("int32"), tree)
+
+    @property
     def aux(self) -> PyTree:
         """The objective's aux at `x`, or None."""
         return self._labels.aux.fill(self._aux)
@@ -113,8 +130,8 @@ class Result:
 
     @property
     def preconditioner(self) -> str:
-        """`"none"`, `"limited-memory"`, `"dense"` or `"user"`."""
-        return self._labels.preconditioner
+        """`"none"`, `"user"`, or the name of one of `jaxnc.preconditioners`, as in `"dense"`."""
+        return self._labels.preconditioner._name
 
     @property
     def message(self) -> str:
@@ -123,25 +140,31 @@ class Result:
             return "Not known while tracing. Read the message outside jit or vmap."
         endings = np.asarray(self._ending)
         if endings.ndim == 0:
-            return _MESSAGES[int(endings)] + self._curvature_note(int(endings))
+            return self._message_for(int(endings)) + self._curvature_note(int(endings))
         tally = collections.Counter(endings.ravel().tolist())
         failures = {ending: n for ending, n in sorted(tally.items()) if ending // 10}
-        lines = [f"{n} {Status(e // 10).name}: {_MESSAGES[e]}" for e, n in failures.items()]
+        lines = [f"{n} {Status(e // 10).name}: {self._message_for(e)}" for e, n in failures.items()]
         converged = endings.size - sum(failures.values())
         return "\n".join([f"{converged} of {endings.size} runs converged.", *lines])
+
+    def _message_for(self, ending: int) -> str:
+        coarse = self._labels.layout.eps > np.finfo(float).eps or self.fun.dtype != np.float64
+        rounding_may_be_why = ending in (Ending.NO_PROGRESS, Ending.CURVATURE_UNUSABLE)
+        return _MESSAGES[ending] + (" Or try float64." if coarse and rounding_may_be_why else "")
 
     def _curvature_note(self, ending: int) -> str:
         if ending // 10 or ending == Ending.FLAT or is_traced(self.min_curvature):
             return ""
         if np.isnan(self.min_curvature):
             return " Curvature was not checked, so this may be a saddle."
-        return " No negative curvature was found that lowers the loss."
+        note = " No negative curvature was found that lowers the loss."
+        return note + (_SINGULAR if self.singular else "")
 
     def __repr__(self) -> str:
         if not isinstance(self._ending, Array | np.ndarray | np.generic):
             return f"Result(status={self.status!r}, ...)"
         names = ["message", "success", "status", "fun", "grad_norm", "x", "min_curvature"]
-        names += ["curvature_bound", "nit", "nfev", "njev", "nhev", "cost"]
+        names += ["curvature_bound", "singular", "nit", "nfev", "njev", "nhev", "cost"]
         names += ["negative_curvature_used", "hvp", "preconditioner"]
         shown = {name: getattr(self, name) for name in names}
         if not is_traced(self.status) and np.ndim(self.status) == 0:
@@ -157,17 +180,19 @@ def _shortened(text: str) -> str:
     return text if len(lines) <= _LONGEST_FIELD else "\n".join([*lines[:_LONGEST_FIELD], "..."])
 
 
-def result_of(state: State) -> Result:
+def result_of(state: State, bounds: tuple[Vector, Vector] | None = None) -> Result:
     iterate = state._iterate
     point, counts = iterate.point, iterate.counts
     success, status, cost = _summary(iterate.ending, counts.half_cost)
+    least, history = with_nans((iterate.certificate.least, iterate.history))
     return Result(
         fun=point.fun,
         grad_norm=iterate.grad_norm,
         success=success,
         status=status,
-        min_curvature=iterate.min_curvature,
-        curvature_bound=iterate.curvature_bound,
+        min_curvature=least,
+        curvature_bound=iterate.certificate.bound,
+        singular=iterate.certificate.singular,
         nit=counts.nit,
         nfev=counts.nfev,
         njev=counts.njev,
@@ -176,14 +201,30 @@ def result_of(state: State) -> Result:
         cost=cost,
         negative_curvature_found=counts.found,
         negative_curvature_used=counts.used,
-        history=iterate.history,
+        history=history,
         _x=point.x,
         _grad=point.grad,
+        _active=bounds and Box(*bounds).active(point.x),
         _aux=point.aux,
         _frozen=state._frozen,
         _ending=iterate.ending,
         _labels=state._labels,
     )
+
+
+def with_nans(figures: PyTree) -> PyTree:
+    """NaN where the loop marks a figure as missing. `jax.debug_nans` is not after these."""
+    with jax.debug_nans(False):
+        return _missing_as_nan(figures)
+
+
+@jax.jit
+def _missing_as_nan(figures: PyTree) -> PyTree:
+    def shown(leaf: Array) -> Array:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return jnp.where(jnp.isneginf(leaf), jnp.nan, leaf) if inexact else leaf
+
+    return jax.tree.map(shown, figures)
 
 
 @jax.jit

@@ -10,28 +10,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api import bounds as box_option
 from jaxnc._api import driver, option_arrays
+from jaxnc._api.bounds import Bounds
 from jaxnc._api.callback import Callback
 from jaxnc._api.driver import Job
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.state import Labels, State
 from jaxnc._checks import is_traced
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import carry
-from jaxnc._method.carry import Limits, Plan
 from jaxnc._method.method import Method
-from jaxnc._method.records import Ending
-from jaxnc._precondition import learned
-from jaxnc._precondition.learned import Learned
+from jaxnc._method.parts import Given, Plan, may_replace_cg
+from jaxnc._method.records import Ending, Limits
+from jaxnc._precondition.automatic import automatic
+from jaxnc._precondition.given import Identity, UserFunction
+from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, check_size
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.objective import Staged, check_hvp, stage_objective
-from jaxnc._tracing.parameters import Layout, PyTree
+from jaxnc._tracing.parameters import Layout, PyTree, warn_of_fixed_floats
 
 DEFAULT_MAX_STEPS = 50_000
+_BYTES_PER_RECORD = 52  # in float64
 
-Preconditioner = str | Learned | Callable[..., PyTree] | None
+PreconditionerOption = str | Preconditioner | Callable[..., PyTree] | None
 
 
 class Solver:
@@ -51,6 +56,7 @@ class Solver:
         fun: Callable[..., Any],
         *,
         method: str | Method = "adaptive",
+        bounds: Bounds | None = None,
         gtol: float | Array | None = None,
         max_steps: int = DEFAULT_MAX_STEPS,
         max_cost: float | Array | None = None,
@@ -59,7 +65,7 @@ class Solver:
         check_curvature: bool | None = None,
         key: Array | None = None,
         hvp: str | Callable[..., PyTree] = "auto",
-        preconditioner: Preconditioner = "auto",
+        preconditioner: PreconditionerOption = "auto",
         history: bool = False,
         callback: Callback | None = None,
         progress: bool = False,
@@ -78,24 +84,33 @@ class Solver:
             _checks.flag(name, value)
         if history and is_traced(max_steps):
             raise TypeError("With history=True, max_steps sizes the history. Pass a Python int.")
+        if history:
+            needed, remedy = (
+                _BYTES_PER_RECORD * int(max_steps),
+                "Lower max_steps, or use a callback.",
+            )
+            check_size("history=True", f"max_steps={max_steps:,}", needed, LARGEST_BYTES, remedy)
+        box_option.check_form(bounds)
         if check_curvature is not None:
             method = dataclasses.replace(method, check_curvature=check_curvature)
         check_hvp(hvp)
         if callback is not None:
             _checks.function("callback", callback, "(record)")
 
-        self._fun, self._has_aux, self._hvp = fun, has_aux, hvp
+        self._fun, self._has_aux, self._hvp, self._bounds = fun, has_aux, hvp, bounds
         self._gtol = method.gtol if gtol is None else gtol
         self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
         self._max_steps, self._max_cost, self._max_step_norm = max_steps, max_cost, max_step_norm
         self._key = option_arrays.key_data(key)
         self._preconditioner = _checked_preconditioner(preconditioner, method)
+        self._apply = preconditioner if callable(preconditioner) else None
         self._history = max(int(max_steps), 1) if history else None
         self._callback, self._progress = callback, progress
 
     def init(self, x0: PyTree, args: tuple[Any, ...] = ()) -> State:
         """The state at `x0`, with the objective evaluated there."""
-        return driver.evaluate(*self._start(x0, args))._on_its_devices()
+        job, state = self._start(x0, args)
+        return state._with(job.start(state._iterate, state._iterate.point.x))._on_its_devices()
 
     def step(self, state: State, args: tuple[Any, ...] = ()) -> State:
         """Take one step, or find that the run is done. A done state is left as it is."""
@@ -114,40 +129,48 @@ class Solver:
         _check_type(state)
         vector = state._iterate.point.x
         if x is not None:
-            layout, vector, frozen = Layout.split(x, "x")
+            layout, vector, frozen = Layout.split(x, "x", state._labels.layout.space)
             if layout != state._labels.layout:
                 raise ValueError("x must have the structure, shapes and dtypes of state.x.")
             state = dataclasses.replace(state, _frozen=frozen)
-        state = state._with(carry.reopened(state._iterate, vector))
-        return driver.evaluate(*self._continue(state, args, new_args=True))._on_its_devices()
+        job, state = self._continue(state, args, new_args=True)
+        iterate = job.start(state._iterate, vector)
+        return self._accepted(state._with(iterate))._on_its_devices()
 
     def result(self, state: State) -> Result:
         """The result so far. Its status is `RUNNING` until the state is done."""
-        return result_of(self._accepted(state))
+        state = self._accepted(state)
+        return result_of(state, self._box(state._labels.layout, state._iterate.point.x))
 
     def _run(self, job: Job, state: State) -> State:
         return driver.run(job, state, self._callback, self._progress)
 
-    def _start(self, x0: PyTree, args: tuple[Any, ...]) -> tuple[Job, State]:
+    def _start(
+        self, x0: PyTree, args: tuple[Any, ...], space: Space | None = None
+    ) -> tuple[Job, State]:
         """The job, and a state that awaits its first evaluation."""
-        layout, x, frozen = Layout.split(x0)
+        layout, x, frozen = Layout.split(x0, space=space)
+        warn_of_fixed_floats(x0, "x0")
+        bounds = self._box(layout, x)
         staged = self._stage(layout, x, frozen, args)
-        chosen = self._learned(x, staged.objective.fun.flops)
+        chosen = self._preconditioner or automatic(
+            layout.space, layout.dtype, staged.objective, may_replace_cg(self._method)
+        )
         blank = under_mesh_of(x, carry.blank)
-        iterate = blank(x, self._key, tuple(staged.outputs), chosen, self._history)
-        name = self._name_of(chosen)
-        labels = Labels(layout, staged.aux, staged.objective.hvp_name, name, chosen)
+        iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
+        labels = Labels(layout, staged.aux, staged.objective.hvp_name, chosen)
         state = State(iterate, frozen, labels, self._stamp(labels))
-        return self._job(staged, state), state
+        return self._job(staged, state, bounds, args), state
+
+    def _box(self, layout: Layout, x: Vector) -> tuple[Vector, Vector] | None:
+        return self._bounds and box_option.as_vectors(self._bounds, layout, x)
 
     def _stamp(self, labels: Labels) -> Stamp:
         """The stamp that this solver gives to a state, and expects of one."""
-        asked = self._preconditioner
-        # What "auto" chose at the start stands.
-        chosen = (
-            labels.learned if asked == "auto" else asked if isinstance(asked, Learned) else None
-        )
-        return stamping.stamp_of(self._method, self._name_of(chosen), chosen, labels.layout)
+        chosen = self._preconditioner or labels.preconditioner  # what "auto" chose at first stands
+        if isinstance(chosen, UserFunction) and self._apply is None:
+            chosen = Identity()
+        return stamping.stamp_of(self._method, chosen, labels.layout)
 
     def _accepted(self, state: State) -> State:
         """Refuse another solver's state. Compiled code cannot raise, so there the run ends."""
@@ -157,8 +180,7 @@ class Solver:
             stamping.check(state._stamp, expected)
             return state
         ours = stamping.matches(state._stamp, expected)
-        ending = jnp.where(ours, state._iterate.ending, Ending.FOREIGN_STATE)
-        return state._with(state._iterate._replace(ending=ending))
+        return state._with(state._iterate.ended(~ours, Ending.FOREIGN_STATE))
 
     def _continue(
         self, state: State, args: tuple[Any, ...], new_args: bool = False
@@ -171,12 +193,12 @@ class Solver:
         state = _with_outputs_of(staged, state, new_args)
         if self._history is not None:
             state = _with_room_for(self._history, state)
-        return self._job(staged, state), state
+        bounds = self._box(state._labels.layout, state._iterate.point.x)
+        return self._job(staged, state, bounds, args), state
 
     def _stage(
         self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]
     ) -> Staged:
-        apply = self._preconditioner if callable(self._preconditioner) else None
         return stage_objective(
             under_mesh_of((x, args), self._fun),
             layout,
@@ -185,22 +207,22 @@ class Solver:
             args,
             has_aux=self._has_aux,
             hvp=self._hvp,
-            preconditioner=apply,
+            preconditioner=self._apply,
         )
 
-    def _learned(self, x: Vector, flops: float | None) -> Learned | None:
-        if self._preconditioner == "auto":
-            return learned.automatic(x, flops)
-        return self._preconditioner if isinstance(self._preconditioner, Learned) else None
+    def _job(
+        self,
+        staged: Staged,
+        state: State,
+        bounds: tuple[Vector, Vector] | None,
+        args: tuple[Any, ...],
+    ) -> Job:
+        def value(x: Vector) -> Array:
+            output = self._fun(state._labels.layout.merge(x, state._frozen), *args)
+            return output[0] if self._has_aux else output
 
-    def _name_of(self, chosen: Learned | None) -> str:
-        if chosen is None:
-            return "user" if callable(self._preconditioner) else "none"
-        return "dense" if isinstance(chosen, learned.Dense) else "limited-memory"
-
-    def _job(self, staged: Staged, state: State) -> Job:
         records = state._iterate.history is not None or self._callback is not None
-        plan = Plan(self._method, staged.objective, state._labels.learned, records)
+        plan = Plan(self._method, staged.objective, state._labels.preconditioner, records)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(
@@ -211,17 +233,21 @@ class Solver:
             ),
             max_step_norm=option_arrays.scalar(longest, dtype),
         )
-        return Job(plan, staged.inputs, limits)
+        return Job(plan, Given(staged.inputs, limits, bounds), jax.grad(value))
 
 
-def _checked_preconditioner(preconditioner: Any, method: Method) -> Preconditioner:
-    if isinstance(preconditioner, type) and issubclass(preconditioner, Learned):
-        raise TypeError(f"preconditioner must be an instance: write {preconditioner.__name__}().")
-    if preconditioner is None or callable(preconditioner) or isinstance(preconditioner, Learned):
-        return preconditioner
-    others = "None, one of jaxnc.preconditioners, or a function apply(x, v, *args)"
-    _checks.one_of("preconditioner", preconditioner, ("auto",), others)
-    return method.preconditioner
+def _checked_preconditioner(option: Any, method: Method) -> Preconditioner | None:
+    """None leaves the choice until the objective has been traced."""
+    if isinstance(option, type) and issubclass(option, Preconditioner):
+        raise TypeError(f"preconditioner must be an instance: write {option.__name__}().")
+    if isinstance(option, Preconditioner):
+        return option
+    if callable(option):
+        return UserFunction()
+    if option is not None:
+        others = "None, one of jaxnc.preconditioners, or a function apply(x, v, *args)"
+        _checks.one_of("preconditioner", option, ("auto",), others)
+    return Identity() if option is None or method.preconditioner is None else None
 
 
 def _check_type(state: Any) -> None:
@@ -262,7 +288,8 @@ def _with_room_for(steps: int, state: State) -> State:
     it = state._iterate
     if it.history is None or len(it.history.fun) >= steps:
         return state
-    value = jax.ShapeDtypeStruct((), it.point.fun.dtype)
-    empty = carry.blank([it.grad_norm], it.key, (value,), None, steps).history
-    history = jax.tree.map(lambda new, old: new.at[: len(old)].set(old), empty, it.history)
+    empty = carry.no_record(it.point.fun.dtype, it.grad_norm.dtype)
+    history = jax.tree.map(
+        lambda none, old: jnp.full(steps, none).at[: len(old)].set(old), empty, it.history
+    )
     return state._with(it._replace(history=history))

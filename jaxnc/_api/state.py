@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxnc._checks import is_traced
 from jaxnc._method.carry import Iterate
-from jaxnc._precondition.learned import Learned
+from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage.stamping import Stamp
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
 
@@ -20,8 +20,7 @@ class Labels:
     layout: Layout
     aux: Skeleton
     hvp: str
-    preconditioner: str
-    learned: Learned | None
+    preconditioner: Preconditioner
 
 
 @jax.tree_util.register_dataclass

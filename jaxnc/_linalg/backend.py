@@ -1,10 +1,15 @@
-"""Records whose scalars travel in one array.
+"""Every trick for a particular compiler or device. None changes what is computed.
 
-XLA compiles and calls one kernel for each scalar that crosses the edge of a loop or a branch, and
-one for a whole array. A solver keeps dozens of scalars, which would take most of its own time.
+- XLA compiles and calls one kernel for each scalar that crosses the edge of a loop or a branch, and
+  one for a whole array. So the solver's dozens of scalars travel packed.
+- A CPU copies the operands of a branch, and pays little for a loop. An accelerator makes the host
+  wait at every predicate, and pays little for a `select`.
+
+The choice follows the platform that the program is lowered for, not the one that traces it.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -16,6 +21,11 @@ from jax import Array, lax
 T = TypeVar("T")
 
 _FUSED_OPERANDS = 8  # on a CPU, XLA fuses nothing into a wider concatenation
+# On a CPU, XLA reduces an array of one of these sizes in three kernels and with no vector
+# instructions, unless no axis is longer than _LANES.
+_AWKWARD_SIZES = range(33, 4096)
+_LANES = 32
+_SHIFTS_ON_ACCELERATOR = 2047
 
 
 @jax.tree_util.register_dataclass
@@ -83,3 +93,66 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) 
     return lax.while_loop(
         lambda packed: goes_on(packed.open()), lambda packed: pack(body(packed.open())), pack(carry)
     ).open()
+
+
+def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """`update(carry)` if the condition holds, else `carry`."""
+    once = jax.jit(lambda carry: update(carry))  # both forms share one trace
+    return lax.platform_dependent(
+        carry,
+        cpu=functools.partial(_at_most_once, condition, once),
+        default=functools.partial(lax.cond, condition, once, lambda carry: carry),
+    )
+
+
+def when_cheap(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """`when`, for an update that costs an accelerator less than a predicate does."""
+    once = jax.jit(lambda carry: update(carry))
+    return lax.platform_dependent(
+        carry,
+        cpu=functools.partial(_at_most_once, condition, once),
+        default=lambda old: jax.tree.map(functools.partial(jnp.where, condition), once(old), old),
+    )
+
+
+def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """Skipped, this copies nothing. Under `vmap` it is skipped unless some member needs it."""
+    no = jnp.bool_(False)
+    return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, carry))[1]
+
+
+def with_shifts(search: Callable[[int], T]) -> T:
+    """`search(shifts)`, which tries that many values at once. An accelerator's width is free."""
+    return lax.platform_dependent(
+        cpu=lambda: search(1), default=lambda: search(_SHIFTS_ON_ACCELERATOR)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def reduced(reduce: Callable[..., Array], combine: Callable[..., Array], array: Array) -> Array:
+    """Reduce all the entries, by an operation that zeros do not affect."""
+
+    def by_lanes(array: Array) -> Array:
+        flat, whole, lanes = array.ravel(), array.size - array.size % _LANES, []
+        for start in range(0, whole, _LANES**2):
+            block = flat[start : min(start + _LANES**2, whole)].reshape(-1, _LANES)
+            # The barrier keeps XLA from merging this reduction with the next.
+            lanes.append(lax.optimization_barrier(reduce(block, 0)))
+        if whole < array.size:
+            lanes.append(jnp.pad(flat[whole:], (0, whole + _LANES - array.size)))
+        return reduce(functools.reduce(combine, lanes))
+
+    if array.size not in _AWKWARD_SIZES or _may_be_sharded():
+        return reduce(array)
+    return lax.platform_dependent(array, cpu=by_lanes, default=lambda array: reduce(array))
+
+
+def normal(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal entries, from the two words of a key."""
+    # On a CPU, Threefry compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
+    cipher = "threefry2x32" if _may_be_sharded() else "philox4x32"
+    return jax.random.normal(jax.random.wrap_key_data(key_data, impl=cipher), shape, dtype)
+
+
+def _may_be_sharded() -> bool:
+    return jax.device_count() > 1

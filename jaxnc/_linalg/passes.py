@@ -11,38 +11,45 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc._linalg import lanczos, tridiagonal, vectors
+from jaxnc._linalg import backend, lanczos, tridiagonal, vectors
 from jaxnc._linalg.backend import Packed, pack, together
 from jaxnc._linalg.lanczos import Operator, Request, Run
 from jaxnc._linalg.vectors import Vector
 
-_RITZ_ACCURACY = 0.1
+_RITZ_ACCURACY = 0.1  # the paper's "within 10%"
+RITZ_ROUNDING = 4  # a Ritz value within this many eps |T| of zero has no sign
 
 
 class Task(NamedTuple):
+    """Solve (H + shift) s = b."""
+
     b: Vector
     preconditioned: Vector | None  # Mb
     limit: Array  # on the first pass's iterations
     allowance: Array  # on all products
-    tolerance: Array  # on the residual: absolute in a probe, and otherwise relative to b
-    probing: Array  # b is random and M is the identity: bound the spectrum from below
-    excused: Array  # a probe may overlook negative curvature up to this size
+    tolerance: Array  # on the residual, relative to b's in the norm of M
+    relative_shift: Array  # the shift is this multiple of |T|, ...
+    greatest_shift: Array  # ... but no more than this, if rounding allows
+    absolute: Array  # the tolerance is not relative to b
+    euclidean: Array | None = None  # nor is it in the norm of M
 
 
 class Outcome(NamedTuple):
     s: Vector
     s_curvature: Array  # s'Hs, kept only where negative pivots are summed
     residual: Array  # the norm of b − Hs, relative to that of b
-    first_curvature: Array  # the Rayleigh quotient of the first direction
-    d: Vector  # of any length and sign; after a probe that found none, a soft random direction
-    d_curvature: Array  # d'Hd; d is meaningful only where this is negative
+    d: Vector  # of any length and sign
+    d_curvature: Array  # d'Hd, if that is below −shift d'd, or else 0
     d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     iterations: Array
     products: Array
+    converged: Array
     indefinite: Array  # a pivot was not positive
     finite: Array  # every product was finite
     cut_short: Array  # the allowance ended the run
-    spectrum: tridiagonal.LeftEnd  # meaningful only for a probe
+    rows: Array  # of T, as far as there was room
+    norm: Array  # a bound on |T|
+    shift: Array
 
 
 class _Review(NamedTuple):
@@ -52,11 +59,8 @@ class _Review(NamedTuple):
     past_pivots: Array
     fixed_shift: Array  # −θ in the second pass, and 0 in the first
     length: Array  # of the first pass
-    spectrum: tridiagonal.LeftEnd
-
-    @property
-    def second_pass(self) -> Array:
-        return self.fixed_shift > 0
+    ritz_value: Array
+    unaffordable: Array  # the Ritz value is negative, but the allowance has no second pass left
 
 
 class _Carry(NamedTuple):
@@ -65,138 +69,117 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def probe_threshold(eps: float) -> float:
-    """The probe's greatest ε, as a multiple of |H|. Curvature above −ε counts as zero."""
-    return max(1.5e-8, lanczos.ROUNDING_MULTIPLE * eps)
+def up_to_pivot(operator: Operator, task: Task, capacity: int) -> Outcome:
+    """CG up to its first pivot that is not positive, whose direction is d. T has this capacity."""
+    fresh = _started(operator, task, capacity)
+    run = lanczos.advance(operator, fresh, _first_pass(task, fresh))
+    outcome, now = _outcome(operator, task, fresh, run), run.scalars
+    curvature = jnp.where(now.pivot < 0, now.pivot - outcome.shift * now.square, 0)
+    return outcome._replace(d_curvature=curvature)
 
 
-def solve(operator: Operator, task: Task, capacity: int, ritz: bool, may_probe: bool) -> Outcome:
-    """Run CG on Hs = b, and look for negative curvature.
-
-    With `ritz`, and in a probe, d is the leftmost Ritz vector. Otherwise CG ends at its first
-    pivot that is not positive, and d is that pivot's direction. `capacity` is the room for T.
-    """
-    dtype, reviews = task.b[0].dtype, ritz or may_probe
-    rows = jnp.zeros((capacity if reviews else 1, 2), dtype)
-    run = lanczos.start(operator, task.b, task.preconditioned, rows)
-    size = run.scalars.residual
-    tolerance = task.tolerance * jnp.where(task.probing, 1, size)
-    zero, no = jnp.zeros((), dtype), jnp.bool_(False)
-    most = jnp.minimum(task.limit, task.allowance)
-    carry = _Carry(run, pack(_Review(most, no, zero, jnp.int32(0), _no_spectrum(dtype))), ~no)
+def with_ritz_vector(operator: Operator, task: Task, capacity: int) -> Outcome:
+    """CG, and past a pivot that is not positive Lanczos. d is the leftmost Ritz vector (4.4)."""
+    fresh = _started(operator, task, capacity)
+    first, zero, no = _first_pass(task, fresh), jnp.zeros_like(task.tolerance), jnp.bool_(False)
 
     def one_stretch(carry: _Carry) -> _Carry:
         review = carry.review.open()
-        shifted = task.probing & ~review.second_pass
-        request = Request(
+        second = review.fixed_shift > 0
+        request = first._replace(
             limit=review.limit,
-            tolerance=jnp.where(review.second_pass, -1, tolerance),
+            tolerance=jnp.where(second, -1, first.tolerance),
             past_pivots=review.past_pivots,
-            relative_shift=shifted.astype(dtype) * probe_threshold(operator.eps),
-            greatest_shift=task.excused,
+            relative_shift=jnp.where(second, 0, task.relative_shift),
             fixed_shift=review.fixed_shift,
         )
-        carry = _Carry(lanczos.advance(operator, carry.run, request), carry.review, no)
-        if not reviews:
-            return carry
-        now = carry.run.scalars
-        wanted = task.probing | (ritz & ((now.pivot <= 0) | review.past_pivots))
-        wanted &= ~review.second_pass & (now.length > 0)
-        return vectors.when(wanted, functools.partial(_reviewed, operator, task, run), carry)
+        run = lanczos.advance(operator, carry.run, request)
+        wanted = ((run.scalars.pivot <= 0) | review.past_pivots) & ~second
+        look = functools.partial(_reviewed, operator, task, fresh)
+        return backend.when(wanted, look, _Carry(run, carry.review, no))
 
-    carry = (
-        lax.while_loop(lambda c: c.goes_on, one_stretch, carry) if reviews else one_stretch(carry)
+    start = pack(_Review(first.limit, no, zero, jnp.int32(0), zero + jnp.nan, no))
+    run, packed, _ = lax.while_loop(lambda c: c.goes_on, one_stretch, _Carry(fresh, start, ~no))
+    outcome, now, review = _outcome(operator, task, fresh, run), run.scalars, packed.open()
+    second = review.fixed_shift > 0
+    reviewed = second | review.past_pivots
+    return outcome._replace(
+        d_curvature=jnp.where(second, now.pivot - review.fixed_shift * now.square, 0),
+        iterations=jnp.where(second, review.length, now.length),
+        products=jnp.where(second, review.length, 0) + now.length,
+        converged=outcome.converged & ~reviewed,
+        indefinite=outcome.indefinite | reviewed,
+        cut_short=~second & (review.unaffordable | outcome.cut_short),
     )
 
-    run, now, review = carry.run, carry.run.scalars, carry.review.open()
-    second, from_pivot = review.second_pass, ~task.probing & (not ritz)
-    converged = ~review.past_pivots & (now.pivot > 0) & (jnp.abs(now.residual) <= tolerance)
-    negative = review.spectrum.value < -_threshold(task, review.spectrum.norm, operator.eps)
+
+def _started(operator: Operator, task: Task, capacity: int) -> Run:
+    rows = jnp.zeros((capacity, 2), task.b[0].dtype)
+    return lanczos.start(operator, task.b, task.preconditioned, rows)
+
+
+def _first_pass(task: Task, fresh: Run) -> Request:
+    return Request(
+        limit=jnp.minimum(task.limit, task.allowance),
+        tolerance=task.tolerance * jnp.where(task.absolute, 1, fresh.scalars.residual),
+        past_pivots=False,
+        relative_shift=task.relative_shift,
+        greatest_shift=task.greatest_shift,
+        euclidean=task.euclidean,
+    )
+
+
+def _outcome(operator: Operator, task: Task, fresh: Run, run: Run) -> Outcome:
+    now = run.scalars
+    solved = lanczos.residual_norm(now) <= _first_pass(task, fresh).tolerance
+    converged = (now.pivot > 0) & solved
     unfinished = (now.length < task.limit) & ~converged & ~lanczos.is_exhausted(now)
     return Outcome(
         s=run.s,
         s_curvature=now.s_curvature,
-        residual=jnp.abs(now.residual) / size,
-        first_curvature=run.rows[0, 0],
+        residual=jnp.abs(now.residual) / fresh.scalars.residual,
         d=run.p,
-        d_curvature=jnp.where(second | from_pivot, now.pivot - review.fixed_shift * now.square, 0),
+        d_curvature=jnp.zeros_like(now.pivot),
         d_product=lanczos.last_product(run),
-        iterations=jnp.where(second, review.length, now.length),
-        products=jnp.where(second, review.length, 0) + now.length,
-        indefinite=second | review.past_pivots | (now.pivot <= 0),
+        iterations=now.length,
+        products=now.length,
+        converged=converged,
+        indefinite=now.pivot <= 0,
         finite=~jnp.isnan(now.pivot),
-        cut_short=~second & (negative | (unfinished & (now.length >= task.allowance))),
-        spectrum=review.spectrum,
+        cut_short=unfinished & (now.length >= task.allowance),
+        rows=run.rows,
+        norm=now.norm,
+        shift=lanczos.capped(task.relative_shift, task.greatest_shift, now.norm, operator.eps),
     )
-
-
-def _threshold(task: Task, norm: Array, eps: float) -> Array:
-    """A Ritz value counts as negative when it is below zero by more than this."""
-    in_probe = lanczos.capped(probe_threshold(eps), task.excused, norm, eps)
-    return jnp.where(task.probing, in_probe, 4 * eps * norm)
 
 
 def _reviewed(operator: Operator, task: Task, fresh: Run, carry: _Carry) -> _Carry:
     """After a stretch of the first pass: go on with it, begin the second pass, or finish."""
     run, now, before, eps = carry.run, carry.run.scalars, carry.review.open(), operator.eps
     length = now.length - jnp.isnan(now.pivot).astype(jnp.int32)
-    spectrum = tridiagonal.left_end(
-        run.rows, length, now.norm, task.tolerance / fresh.scalars.residual
-    )
+    value = tridiagonal.left_end(run.rows, length, now.norm, task.tolerance).value
 
-    threshold = _threshold(task, now.norm, eps)
-    negative = spectrum.value < -threshold
-    change = jnp.abs(spectrum.value - before.spectrum.value)
-    settled = negative & (change <= _RITZ_ACCURACY * jnp.abs(spectrum.value))
-    certified = task.probing & (spectrum.bound >= -threshold)
-    most = jnp.minimum(task.limit, task.allowance)
-    extends = ((now.pivot <= 0) | before.past_pivots) & ~settled & ~certified & (length < most)
+    shift = lanczos.capped(task.relative_shift, task.greatest_shift, now.norm, eps)
+    negative = value < -jnp.maximum(shift, RITZ_ROUNDING * eps * now.norm)
+    settled = negative & (jnp.abs(value - before.ritz_value) <= _RITZ_ACCURACY * jnp.abs(value))
+    extends = ~settled & (length < jnp.minimum(task.limit, task.allowance))
     extends &= (now.coupling > eps * now.norm) & (length == now.length)
     restarts = ~extends & negative & (2 * length <= task.allowance)
-    # A probe judges its Ritz value over a longer stride, as it may creep through zero.
-    stride = jnp.where(task.probing, 4 + length // 4, 1)
     review = _Review(
-        limit=jnp.where(extends, jnp.minimum(length + stride, most), length),
+        limit=jnp.where(extends, length + 1, length),
         past_pivots=(before.past_pivots | extends) & ~restarts,
-        fixed_shift=jnp.where(restarts, -spectrum.value - 2 * eps * now.norm, 0),
+        fixed_shift=jnp.where(restarts, -value - 2 * eps * now.norm, 0),
         length=length,
-        spectrum=spectrum,
+        ritz_value=value,
+        unaffordable=negative & ~restarts,
     )
     review, restarts, extends = together((review, restarts, extends))
 
-    # With no residual, s stays as it is. A probe's is soft only up to a pivot that is not positive.
-    scalars = vectors.select(restarts, fresh.scalars._replace(s_curvature=now.s_curvature), now)
-    scalars = scalars._replace(
-        residual=jnp.where(restarts | (task.probing & extends), 0, now.residual)
+    # With no residual, the second pass leaves s as it is.
+    again = fresh.scalars._replace(
+        s_curvature=now.s_curvature, residual=jnp.zeros_like(now.residual), norm=now.norm
     )
-    # A probe's sum is (H + εI)⁻¹b, so it leans towards H's null space. If H gave no sum, b serves.
-    size = vectors.largest(run.s)
-    soft = vectors.select((size > 0) & jnp.isfinite(size), vectors.scale(1 / size, run.s), task.b)
-    p = vectors.select(restarts | (task.probing & ~extends), soft, run.p)
+    scalars = vectors.select(restarts, again, now)
     q, z, tail = vectors.select(restarts, (fresh.q, fresh.z, fresh.tail), (run.q, run.z, run.tail))
-    run = Run(q, z, tail, p, run.s, run.rows, pack(scalars))
+    run = Run(q, z, tail, run.p, run.s, run.rows, pack(scalars))
     return _Carry(run, pack(review), extends | restarts)
-
-
-def _no_spectrum(dtype: jnp.dtype) -> tridiagonal.LeftEnd:
-    return tridiagonal.LeftEnd(*[jnp.full((), jnp.nan, dtype)] * 3)
-
-
-def skipped(s: Vector, cut_short: Array) -> Outcome:
-    """The outcome of no iteration, with `s` in place of CG's sum."""
-    zero, none, no = jnp.zeros((), s[0].dtype), jnp.int32(0), jnp.bool_(False)
-    return Outcome(
-        s=s,
-        s_curvature=zero,
-        residual=zero + 1,
-        first_curvature=zero,
-        d=s,
-        d_curvature=zero,
-        d_product=s,
-        iterations=none,
-        products=none,
-        indefinite=no,
-        finite=~no,
-        cut_short=cut_short,
-        spectrum=_no_spectrum(zero.dtype),
-    )

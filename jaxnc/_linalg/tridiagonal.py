@@ -3,17 +3,14 @@
 `rows[j]` holds T's j-th diagonal entry and the off-diagonal entry that follows it.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-# A CPU compiles a loop over a few scalars into one kernel. An accelerator pays for each trip of a
-# loop and not for its width, so it tries many shifts at once.
-_SHIFTS_ON_CPU = 1
-_SHIFTS_ON_ACCELERATOR = 2047
+from jaxnc._linalg import backend, vectors
+
 _INVERSE_ITERATIONS = 3
 
 
@@ -29,42 +26,32 @@ def left_end(rows: Array, length: Array, norm: Array, residual: Array) -> LeftEn
     If CG on H − λI, from the unit vector q, reaches `residual` with positive pivots, then every
     unit eigenvector u with an eigenvalue below λ has |q'u| ≤ `residual`.
     """
-    return lax.platform_dependent(
-        rows,
-        length,
-        norm,
-        residual,
-        cpu=functools.partial(multisect, _SHIFTS_ON_CPU),
-        default=functools.partial(multisect, _SHIFTS_ON_ACCELERATOR),
-    )
+    return backend.with_shifts(lambda shifts: multisect(shifts, rows, length, norm, residual))
 
 
 def multisect(shifts: int, rows: Array, length: Array, norm: Array, residual: Array) -> LeftEnd:
-    """`left_end`, trying `shifts` equally spaced values in each round."""
+    """`left_end`, trying `shifts` equally spaced values in each round. An empty T takes no trip."""
     dtype, limits = rows.dtype, jnp.finfo(rows.dtype)
     targets = jnp.stack([jnp.full_like(residual, jnp.inf), residual])[:, None]
     offsets = jnp.arange(1, shifts + 1, dtype=dtype)[None, :]
+    zeros, count = jnp.zeros((2, shifts), dtype), length.astype("uint32")
 
-    def passes(values: Array) -> Array:
-        def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            fill, reached = carry
-            diagonal, coupling = _row(rows, j)
-            pivot = diagonal - values - fill
-            multiplier = jnp.where(pivot > 0, coupling / pivot, jnp.nan)
-            return multiplier * coupling, multiplier * reached
-
-        start = jnp.zeros_like(values), jnp.ones_like(values)
-        return lax.fori_loop(jnp.uint32(0), length.astype("uint32"), eliminate, start)[1] <= targets
-
-    def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, width = bracket
-        width = width / (shifts + 1)
-        values = low + width * offsets
-        return jnp.max(jnp.where(passes(values), values, low), axis=1, keepdims=True), width
+    def eliminate(trip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """One row of T − λI, for each λ. After the last row, the brackets narrow."""
+        low, spacing, fill, reached = carry
+        values, row = low + spacing * offsets, lax.rem(trip, count)
+        diagonal, coupling = _row(rows, row)
+        pivot = diagonal - values - fill
+        multiplier = jnp.where(pivot > 0, coupling / pivot, jnp.nan)
+        fill, reached = multiplier * coupling, multiplier * reached
+        best = jnp.max(jnp.where(reached <= targets, values, low), axis=1, keepdims=True)
+        narrowed = best, spacing / (shifts + 1), zeros, zeros + 1
+        return vectors.select(row == count - 1, narrowed, (low, spacing, fill, reached))
 
     lowest = -2 * norm
     rounds = math.ceil((limits.nmant + 4) / math.log2(shifts + 1))
-    found, _ = lax.fori_loop(0, rounds, narrow, (jnp.full((2, 1), lowest), 3 * norm))
+    start = jnp.full((2, 1), lowest), 3 * norm / (shifts + 1), zeros, zeros + 1
+    found = lax.fori_loop(jnp.uint32(0), rounds * count, eliminate, start)[0]
     value, bound = found[0, 0], found[1, 0]
     return LeftEnd(value, jnp.where((bound > lowest) | (norm == 0), bound, -jnp.inf), norm)
 

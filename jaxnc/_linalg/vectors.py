@@ -1,27 +1,24 @@
 """Vector algebra on lists of real arrays.
 
-Everything works leaf by leaf, so that a sharded leaf is never gathered.
+Everything works array by array, so that a sharded one is never gathered.
 """
 
 import functools
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxnc._linalg import backend
+
 Vector = list[Array]
 LinearMap = Callable[[Vector], Vector]
 Scalar = Array | float
 T = TypeVar("T")
-
-# On a CPU, XLA reduces an array of one of these sizes in three kernels and with no vector
-# instructions, unless no axis is longer than _LANES.
-_AWKWARD_SIZES = range(33, 4096)
-_LANES = 32
 
 add = optax.tree.add
 sub = optax.tree.sub
@@ -40,32 +37,23 @@ def axpy(a: Scalar, x: Vector, y: Vector) -> Vector:
     return [a * u + v for u, v in zip(x, y, strict=True)]
 
 
+def times(x: Vector, y: Vector) -> Vector:
+    """The product, entry by entry."""
+    return [u * v for u, v in zip(x, y, strict=True)]
+
+
+def where(chosen: Vector, x: Vector, y: Vector | None = None) -> Vector:
+    """The entries of x where `chosen` is true or not zero, and those of y, or zeros, elsewhere."""
+    others: list[Any] = y or [0] * len(x)
+    return [jnp.where(c.astype(bool), u, v) for c, u, v in zip(chosen, x, others, strict=True)]
+
+
+def total(x: Vector) -> Array:
+    return functools.reduce(operator.add, (backend.reduced(jnp.sum, jnp.add, u) for u in x))
+
+
 def dot(x: Vector, y: Vector) -> Array:
-    return _reduced(jnp.sum, operator.add, [u * v for u, v in zip(x, y, strict=True)])
-
-
-def _on_one_cpu() -> bool:
-    """Then nothing is sharded, and the count of kernels decides the time."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
-def _reduced(reduce: Callable[..., Array], combine: Callable[..., Array], terms: Vector) -> Array:
-    """Reduce all the entries, by an operation that zeros do not affect."""
-    totals, lanes = [], []
-    for leaf in terms:
-        if not (_on_one_cpu() and leaf.size in _AWKWARD_SIZES):
-            totals.append(reduce(leaf))
-            continue
-        flat, whole = leaf.ravel(), leaf.size - leaf.size % _LANES
-        for start in range(0, whole, _LANES**2):
-            block = flat[start : min(start + _LANES**2, whole)].reshape(-1, _LANES)
-            # The barrier keeps XLA from merging this reduction with the next.
-            lanes.append(lax.optimization_barrier(reduce(block, 0)))
-        if whole < leaf.size:
-            lanes.append(jnp.pad(flat[whole:], (0, whole + _LANES - leaf.size)))
-    if lanes:
-        totals.append(reduce(functools.reduce(combine, lanes)))
-    return functools.reduce(combine, totals)
+    return total(times(x, y))
 
 
 def plain_dot(x: Vector, y: Vector) -> Array:
@@ -90,7 +78,8 @@ def norm(x: Vector) -> Array:
 
 def largest(x: Vector) -> Array:
     """The maximum norm."""
-    return _reduced(jnp.max, jnp.maximum, [jnp.abs(leaf) for leaf in x])
+    parts = (backend.reduced(jnp.max, jnp.maximum, jnp.abs(u)) for u in x)
+    return functools.reduce(jnp.maximum, parts)
 
 
 def wide_norm(x: Vector, dot: Callable[[Vector, Vector], Array] = dot) -> Array:
@@ -106,22 +95,9 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
-    """`update(carry)` if the condition holds, else `carry`.
-
-    Unlike `lax.cond`, a loop of at most one trip copies nothing when it is skipped, and under
-    `vmap` it is still skipped when no member needs it.
-    """
-    no = jnp.bool_(False)
-    return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, carry))[1]
-
-
-def without_frozen(grad: Vector, x: Vector) -> Vector:
-    """x, less the entries where `grad`, the gradient at a random point, is exactly zero.
-
-    Those parameters are unused or behind `stop_gradient`, and the user expects them to stay.
-    """
-    return [jnp.where(g == 0, 0, u) for g, u in zip(grad, x, strict=True)]
+def ratio(numerator: Scalar, denominator: Array) -> Array:
+    """The quotient, or 0 where the denominator is 0."""
+    return jnp.where(denominator == 0, 0, numerator / denominator)
 
 
 def contract(a: Array, b: Array, axes: int = 1) -> Array:
@@ -145,15 +121,12 @@ def unravel(flat: Array, like: Vector) -> Vector:
 
 def random_normal(key_data: Array, stream: Array, like: Vector) -> Vector:
     """Standard normal entries. Each stream of a key gives a vector of its own."""
-    # On a CPU, Threefry compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
-    cipher = "philox4x32" if _on_one_cpu() else "threefry2x32"
 
     def draw(index: int, leaf: Array) -> Array:
         # Keys of a block cipher that merely differ give independent draws. Splitting the key would
         # compile the cipher twice more.
         data = key_data ^ jnp.stack([stream.astype("uint32"), jnp.uint32(index)])
-        key = jax.random.wrap_key_data(data, impl=cipher)
         # The sum gives the draw its leaf's sharding.
-        return jnp.zeros_like(leaf) + jax.random.normal(key, leaf.shape, leaf.dtype)
+        return jnp.zeros_like(leaf) + backend.normal(data, leaf.shape, leaf.dtype)
 
     return [draw(index, leaf) for index, leaf in enumerate(like)]

@@ -1,6 +1,5 @@
-"""What the loop carries, and what it is told."""
+"""What the loop carries."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,113 +8,105 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._linalg import vectors
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import termination
-from jaxnc._method.memory import Memory, first_memory
-from jaxnc._method.method import Method
-from jaxnc._method.records import Counts, Ending, Record
-from jaxnc._method.search import Point
-from jaxnc._method.termination import Phase, Watch
-from jaxnc._precondition.learned import Learned
-from jaxnc._tracing.objective import Objective
-
-
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """All that decides the compiled program, beside the types of its arguments."""
-
-    method: Method
-    objective: Objective
-    learned: Learned | None
-    records: bool  # keep `Iterate.record` up to date
-
-
-class Limits(NamedTuple):
-    gtol: Array | None
-    max_steps: Array
-    max_half_cost: Array
-    max_step_norm: Array
-
-
-class Pause(NamedTuple):
-    """`advance` returns when the run has reached either total."""
-
-    nit: Array
-    half_cost: Array
+from jaxnc._method import effort, probe, termination
+from jaxnc._method.effort import Effort
+from jaxnc._method.flat import Excursion
+from jaxnc._method.probe import Certificate
+from jaxnc._method.records import Counts, Ending, Point, Record, Tally
+from jaxnc._method.termination import Control
+from jaxnc._precondition.protocol import Preconditioner
 
 
 class Iterate(NamedTuple):
-    """The loop's carry. It can exist before any evaluation."""
+    """The run between two steps. It can exist before any evaluation.
+
+    Where a figure is missing it holds −inf, so that `jax.debug_nans` finds only the user's NaNs.
+    """
 
     point: Point
     grad_norm: Array
-    phase: Array
-    ending: Array
+    start: Vector  # x at the last `init` or `refresh`
     counts: Counts
-    counted_from: Pause  # the totals at the last `init` or `refresh`
-    memory: Memory
-    learned: Any
-    watch: Watch
+    counted_from: Tally  # the totals at the last `init` or `refresh`
+    control: Control
+    effort: Effort
+    learned: Any  # the preconditioner's state
     key: Array
-    min_curvature: Array
-    curvature_bound: Array
+    certificate: Certificate
     record: Record
     history: Record | None
+    excursion: Excursion | None = None  # only inside the loop
+
+    @property
+    def ending(self) -> Array:
+        return self.control.ending
 
     @property
     def done(self) -> Array:
         return self.ending != Ending.RUNNING
 
     @property
-    def spent(self) -> Pause:
+    def spent(self) -> Tally:
         """The steps and the work since the last `init` or `refresh`."""
         counts, before = self.counts, self.counted_from
-        return Pause(counts.nit - before.nit, counts.half_cost - before.half_cost)
+        return Tally(counts.nit - before.nit, counts.half_cost - before.half_cost)
+
+    def ended(self, condition: Array, ending: int) -> "Iterate":
+        return self._replace(control=termination.ended(self.control, condition, ending))
 
 
-@functools.partial(jax.jit, static_argnames=("outputs", "learned", "history"))
+@functools.partial(jax.jit, static_argnames=("outputs", "preconditioner", "space", "history"))
 def blank(
-    x: Vector, key: Array, outputs: tuple[Any, ...], learned: Learned | None, history: int | None
+    x: Vector,
+    key: Array,
+    outputs: tuple[Any, ...],
+    preconditioner: Preconditioner,
+    space: Space,
+    history: int | None,
 ) -> Iterate:
-    """An iterate at x that awaits its first evaluation. `outputs` types the value and aux."""
+    """An iterate at x that `step.start` has yet to evaluate. `outputs` types the value and aux."""
     dtype, zero = x[0].dtype, jnp.int32(0)
     fun, *aux = (jnp.zeros(output.shape, output.dtype) for output in outputs)
-    nan = jnp.full((), jnp.nan, dtype)
-    record = _no_record(fun, nan)
+    control = termination.opened(jnp.zeros((), dtype), fun)
+    first = effort.first_effort(dtype, preconditioner._patience(space.size))
+    record = no_record(fun.dtype, dtype)
     return Iterate(
-        point=Point(x, fun + jnp.nan, aux, vectors.sharded_zeros(x)),
-        grad_norm=nan,
-        phase=jnp.int32(Phase.EVALUATE),
-        ending=jnp.int32(Ending.RUNNING),
+        point=Point(x, fun + jnp.inf, aux, vectors.sharded_zeros(x)),
+        grad_norm=jnp.full((), jnp.inf, dtype),
+        start=x,
         counts=Counts(*[zero] * len(Counts._fields)),
-        counted_from=Pause(zero, zero),
-        memory=first_memory(dtype, learned._patience(vectors.size(x)) if learned else 0),
-        learned=learned and learned._blank(x),
-        watch=termination.first_watch(fun, nan, nan),
+        counted_from=Tally(zero, zero),
+        control=control,
+        effort=first,
+        learned=preconditioner._blank(x, space),
         key=key,
-        min_curvature=nan,
-        curvature_bound=jnp.full((), -jnp.inf, dtype),
+        certificate=probe.no_certificate(dtype),
         record=record,
         history=jax.tree.map(lambda entry: jnp.full(history, entry), record) if history else None,
     )
 
 
-def _no_record(fun: Array, grad_norm: Array) -> Record:
+def no_record(value_dtype: Any, dtype: Any) -> Record:
     """What a history holds where no step has been taken."""
-    nan, zero = jnp.full_like(grad_norm, jnp.nan), jnp.int32(0)
-    return Record(
-        jnp.full_like(fun, jnp.nan), nan, nan, zero - 1, nan, zero, nan.astype(float), zero
-    )
+    fun, missing, cost = (jnp.full((), -jnp.inf, kind) for kind in (value_dtype, dtype, float))
+    zero = jnp.int32(0)
+    return Record(fun, missing, missing, zero - 1, missing, zero, cost, zero)
 
 
 def reopened(iterate: Iterate, x: Vector) -> Iterate:
     """The iterate at x, to be evaluated again. What it learned about curvature stays."""
+    point, dtype = iterate.point, iterate.grad_norm.dtype
     if iterate.history is not None:
-        empty = _no_record(iterate.point.fun, iterate.grad_norm)
+        empty = no_record(point.fun.dtype, dtype)
         iterate = iterate._replace(history=jax.tree.map(jnp.full_like, iterate.history, empty))
+    control = termination.opened(vectors.wide_norm(x), point.fun)
     return iterate._replace(
-        point=iterate.point._replace(x=x),
-        phase=jnp.full_like(iterate.phase, Phase.EVALUATE),
-        ending=jnp.full_like(iterate.ending, Ending.RUNNING),
-        counted_from=Pause(iterate.counts.nit, iterate.counts.half_cost),
+        point=point._replace(x=x),
+        start=x,
+        counted_from=Tally(iterate.counts.nit, iterate.counts.half_cost),
+        control=control,
+        effort=effort.at_new_point(iterate.effort, control.first_size),
+        certificate=probe.no_certificate(dtype),
     )

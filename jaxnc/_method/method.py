@@ -9,6 +9,8 @@ from jax import Array
 from jaxnc import _checks
 from jaxnc._method import rules
 
+_LONGEST_PROBE = 2**27  # the Lanczos matrix then takes 2 GiB
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
@@ -26,7 +28,7 @@ class Method:
         s_rule: Which of CG's terms s sums: those with `"positive-pivots"`, or `"all-pivots"` with
             the signs of the negative ones reversed.
         d_rule: d is the leftmost `"ritz"` vector, or the direction of CG's first negative
-            `"pivot"`. The probe always gives a Ritz vector.
+            `"pivot"`.
         negative_curvature: If False, only the probe yields a d.
         choice: `choice(candidates, tau)` says whether to take d. See `jaxnc.rules`.
         curve: `curve(alpha)` gives the weights of s and d. With a curve, a step that has a d
@@ -40,7 +42,8 @@ class Method:
         check_curvature: What `check_curvature=None` means.
         preconditioner: What `preconditioner="auto"` means: `"auto"` or None.
         probe_iterations: The least and the greatest cap on the probe's iterations. Between them,
-            the cap grows with the work that the problem has taken.
+            the cap grows with the work that the problem has taken. With at most half as many
+            parameters as the least, the whole Hessian is checked instead.
     """
 
     beta: float = 0.5
@@ -86,6 +89,7 @@ class Method:
         least, greatest = self.probe_iterations
         _checks.integer("probe_iterations[0]", least, 1)
         _checks.integer("probe_iterations[1]", greatest, least)
+        _checks.number("probe_iterations[1]", greatest, least, below=_LONGEST_PROBE)
 
     @staticmethod
     def preset(name: str) -> "Method":

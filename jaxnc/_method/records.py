@@ -1,12 +1,11 @@
-"""Statuses, counters and the record of a step."""
+"""The codes and small records that the parts of the iteration share."""
 
 import enum
 from typing import Any, NamedTuple
 
 from jax import Array
 
-# Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
-PRODUCT_HALF_COST = 4
+from jaxnc._linalg.vectors import Vector
 
 
 class Status(enum.IntEnum):
@@ -45,6 +44,7 @@ class Ending:
     CURVATURE_UNUSABLE = 33
     START_NOT_FINITE = 40
     PRODUCTS_NOT_FINITE = 41
+    BOUNDS_CROSSED = 42
     UNBOUNDED = 50
     STOPPED = 60
     FOREIGN_STATE = 61
@@ -60,6 +60,44 @@ class Counts(NamedTuple):
     half_cost: Array  # twice the cost, which makes it an integer
     found: Array
     used: Array
+
+
+class Tally(NamedTuple):
+    """A number of steps and an amount of work."""
+
+    nit: Array
+    half_cost: Array
+
+
+class Limits(NamedTuple):
+    gtol: Array | None
+    max_steps: Array
+    max_half_cost: Array
+    max_step_norm: Array
+
+
+class Point(NamedTuple):
+    x: Vector
+    fun: Array
+    aux: list[Array]
+    grad: Vector
+
+
+class Request(NamedTuple):
+    """What one turn of the loop is for. The other parts know nothing else of the phases."""
+
+    accurate: Array  # a step whose s is accurate enough to judge the point by
+    probing: Array  # a look for negative or flat curvature, in place of s
+    trusts_d: Array  # a d may be taken
+    round: Array  # the probes that this point has had
+    iterations: Array  # the cap on a probe or an accurate solve
+    funds: Array  # the half cost that may be spent
+    distance: Array  # no trial may be further away
+    scale: Array  # the length of x0, or 1 if that is more
+    noise: Array  # a change in f up to this size may be rounding error
+    terms: Array  # the size of the terms that f is taken to be the sum of
+    slight: Array  # a smaller slope does not hold an entry on its bound
+    trusts_slopes: Array  # a perturbation may be accepted by its slope alone
 
 
 class Record(NamedTuple):

@@ -1,5 +1,10 @@
-"""What counts as done. docs/stopping.md gives the rules and their reasons."""
+"""How a run goes on and how it ends. docs/stopping.md gives the rules in words.
 
+Only this module knows the phases. It tells each turn of the loop what to do in a `Request`, and
+learns what happened from a `Report`.
+"""
+
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -8,32 +13,32 @@ from jax import Array
 
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.method import Method
-from jaxnc._method.records import Ending
+from jaxnc._method import flat
+from jaxnc._method.directions import Survey
+from jaxnc._method.flat import Excursion
+from jaxnc._method.records import Ending, Limits, Request, Tally
 
-_IDLE_LIMIT = 40
-_IDLE_PER_TIE = 10
-_IDLE_PER_PROBE = 20
-_WINDOW_COST = 200
-_WINDOW_STEPS = 20
-_SLOW_WINDOWS = 2
-_SLOW_GAIN = 1e-3
-_LONG_RUN_COST = 10_000
-_LONG_RUN_GAIN = 1e-4
-_FLAT_DIRECTION_PRODUCTS = 16
-# The rounding unit of TF32, in which a GPU multiplies float32 matrices by default.
-_PRODUCT_NOISE = 2.0**-10
+_ROUNDINGS = 16  # of f: a sum of many terms is off by several
+# A run is weary after 40 steps that improve neither f nor |g|, 4 short ones, or 2 from a probe.
+_IDLE_LIMIT, _IDLE_PER_TIE, _IDLE_PER_PROBE = 40, 10, 20
+# A window is long enough for a slow escape from a saddle to show.
+_WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS, _SLOW_GAIN = 400, 20, 2, 1e-3
+_LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
+# A run that took much work has an ill-conditioned H, which a short probe would not resolve.
+_HALF_COST_PER_PROBE_ITERATION = 16
+# One random direction may miss a descent, so a probe of no more products than this is repeated.
+ROUNDS, _CHEAP_PROBE, _CHEAP_PROBE_WITH_GTOL = 6, 100, 8
+# The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
+_PRODUCT_NOISE = 2.0**-7
 
 
 class Phase:
     """What the next turn of the loop does. Checkpoints store these values."""
 
-    EVALUATE = 0  # the objective at x
     STEP = 1
     VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
-    VERIFY_SLOW = 3  # the same, where the loss has levelled off
     PROBE = 4
-    RESCALE = 5  # a step with an accurate s, in which each entry of x is its own unit
+    RETRY = 6  # the same as VERIFY, along s, when a step along d has failed
 
 
 class Window(NamedTuple):
@@ -46,239 +51,80 @@ class Window(NamedTuple):
     slow: Array  # the windows in a row that gained little
 
 
-class Watch(NamedTuple):
-    """The stopping history, since the last `init` or `refresh`."""
+class Control(NamedTuple):
+    """The phase, the ending, and the history since the last `init` or `refresh`."""
 
+    phase: Array
+    ending: Array
+    pending: Array  # the ending that stands unless the probe leads to a step
+    rounds: Array  # of probes at this point
     first_fun: Array
     first_size: Array  # |x0|
+    gained: Array  # the decrease in f, with what slopes saw where rounding hid it
     travelled: Array
     largest_grad: Array
     least_grad: Array
     idle: Array  # grows with each step that improves neither f nor |g|
-    probe_products: Array  # spent at this point
-    pending: Array  # the ending that the coming probe or rescaled step may lift; RUNNING for none
     window: Window
 
 
-class Turn(NamedTuple):
-    """What one turn of the loop did."""
+class Report(NamedTuple):
+    """What one turn of the loop found."""
 
-    phase: Array
-    moved: Array
-    before: Array  # f
-    fun: Array
+    accepted: Array  # the search has a step to offer, ...
+    has_top: Array  # ... or the ladder a point from which to make an excursion
+    along_s: Array
+    old_fun: Array
+    old_grad_norm: Array
+    fun: Array  # at the point that is offered
     grad_norm: Array
-    length: Array  # of the step
+    gain: Array
+    length: Array
     capped: Array  # by max_step_norm, so that a small gain says nothing
-    newton_size: Array  # of s, relative to x; inf unless s is CG's and d did no better
-    newton_gain: Array  # the decrease that s predicts, likewise
-    model_held: Array  # f fell about as s predicted
-    half_cost: Array  # since the last `init` or `refresh`
-    nit: Array
-
-
-class Probe(NamedTuple):
-    """What a probe saw."""
-
+    accurate: Array  # s is Newton's step
+    decrement: Array  # the decrease that s predicts; inf if s is only −g
+    share: Array  # `relative_size` of s, or of the step along it if that is longer
+    survey: Survey
+    doubtful: Array  # a probe has not shown that the quadratic model describes a minimum
     products: Array
-    finite: Array
-    flat_direction: Array
-    curvature: Array  # of its d, or 0
-    hessian_norm: Array
-    x_norm: Array
+    finite: Array  # every product was
+    cut_short: Array  # the funds ran out
+    saw_minus_infinity: Array
+    spent: Tally  # since the last `init` or `refresh`; the work includes this turn's
 
 
-def first_watch(fun: Array, grad_norm: Array, size: Array) -> Watch:
-    zero = jnp.int32(0)
-    window = Window(zero, zero, fun, grad_norm, zero)
-    none = jnp.int32(Ending.RUNNING)
-    return Watch(fun, size, jnp.zeros_like(size), grad_norm, grad_norm, zero, zero, none, window)
+class Move(NamedTuple):
+    """What becomes of the point that is offered."""
+
+    steps: Array  # it is the next iterate
+    strays: Array  # an excursion goes on from it
+    out_of_steps: Array
 
 
-def tolerance(eps: float) -> float:
-    """The default rule's bound on |g|, and on the relative size of a step that is negligible."""
-    return eps ** (1 / 3)
+def opened(size: Array, fun: Array) -> Control:
+    """The control of a run that awaits its first evaluation, at an x of this norm."""
+    zero, running = jnp.int32(0), jnp.int32(Ending.RUNNING)
+    none, fun = jnp.zeros_like(size), jnp.zeros_like(fun)
+    window = Window(zero, zero, fun, none, zero)
+    phase = jnp.int32(Phase.STEP)
+    return Control(phase, running, running, zero, fun, size, none, none, none, none, zero, window)
 
 
-def relative_size(step: Vector, x: Vector, watch: Watch) -> Array:
-    """The largest |step_i| / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
-    floor = jnp.clip(watch.first_size + watch.travelled, jnp.finfo(x[0].dtype).tiny, 1)
-    return vectors.largest([s / (jnp.abs(leaf) + floor) for s, leaf in zip(step, x, strict=True)])
+def ended(control: Control, condition: Array, ending: int) -> Control:
+    """End the run from outside, if the condition holds."""
+    return control._replace(ending=jnp.where(condition, ending, control.ending))
 
 
-def noise(fun: Array, eps: float) -> Array:
-    """The change in f that rounding can explain."""
-    return 16 * eps * jnp.abs(fun)
-
-
-def worst_noise(fun: Array, watch: Watch, eps: float) -> Array:
-    """The same, for the steps that decide how a run ends."""
-    # A small f may be a difference of terms that are as large as it once was.
-    terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(watch.first_fun), 1))
-    return 4 * noise(terms, eps)
-
-
-def horizon(watch: Watch, eps: float) -> Array:
-    """A run that descends this far is taken to be unbounded."""
-    return jnp.maximum(watch.first_size, 1) / eps**2
-
-
-def is_unbounded(watch: Watch, turn: Turn, eps: float) -> Array:
-    near_overflow = turn.fun < -(float(jnp.finfo(watch.travelled.dtype).max) ** 0.9)
-    return near_overflow | (watch.travelled >= horizon(watch, eps) / 2)
-
-
-def gradient_is_small(grad_norm: Array, watch: Watch, gtol: Array | None, eps: float) -> Array:
-    if gtol is not None:
-        return grad_norm <= gtol
-    return grad_norm <= jnp.minimum(tolerance(eps), eps**0.5 * watch.largest_grad)
-
-
-def observe(watch: Watch, turn: Turn, eps: float) -> Watch:
-    """The history after a turn."""
-    short = turn.length <= tolerance(eps) * (watch.first_size + watch.travelled)
-    idle = watch.idle + first_of(
-        (turn.phase == Phase.PROBE, _IDLE_PER_PROBE),
-        (short & (turn.fun >= turn.before), _IDLE_PER_TIE),
-        otherwise=1,
-    )
-    # At a noise floor f wanders down as well as up, so one lower value does not clear the count.
-    cleared = turn.before - turn.fun > noise(turn.fun, eps)
-    idle = jnp.where(cleared | turn.capped | (turn.grad_norm < watch.least_grad), 0, idle)
-    return watch._replace(
-        travelled=watch.travelled + turn.length,
-        largest_grad=jnp.maximum(watch.largest_grad, turn.grad_norm),
-        least_grad=jnp.minimum(watch.least_grad, turn.grad_norm),
-        idle=jnp.where(turn.moved, idle, watch.idle),
-    )
-
-
-def is_verifying(phase: Array) -> Array:
-    return (phase == Phase.VERIFY) | (phase == Phase.VERIFY_SLOW)
-
-
-def is_weary(watch: Watch, times: int = 1) -> Array:
-    """Whether the latest steps have changed nothing that rounding could not."""
-    return watch.idle >= times * _IDLE_LIMIT
-
-
-def is_stuck(watch: Watch, turn: Turn) -> Array:
-    return (turn.phase != Phase.EVALUATE) & (~turn.moved | is_weary(watch))
-
-
-def judge(
-    watch: Watch, turn: Turn, gtol: Array | None, eps: float, method: Method
-) -> tuple[Watch, Array, Array]:
-    """The history, the next phase, and the ending. `Phase.PROBE` means first-order convergence.
-
-    In the tuned search, a failed step is tried again with an accurate s before the run gives up.
-    """
-    small = gradient_is_small(turn.grad_norm, watch, gtol, eps)
-    stuck = is_stuck(watch, turn)
-    verified = is_verifying(turn.phase)
-    if gtol is not None:
-        phase = first_of((small, Phase.PROBE), (stuck, Phase.VERIFY), otherwise=Phase.STEP)
-        gives_up = stuck & ~small & (verified | (method.search == "paper"))
-        return watch, phase, first_of((gives_up, Ending.NO_PROGRESS), otherwise=Ending.RUNNING)
-
-    watch, slow, long_run = _close_window(watch, turn)
-    near = (turn.grad_norm <= tolerance(eps)) & (turn.newton_size <= tolerance(eps))
-    rounding = (turn.newton_size <= 4 * eps) | (
-        turn.newton_gain <= noise(turn.fun, eps).astype(turn.newton_gain.dtype)
-    )
-    levelled = (turn.phase == Phase.VERIFY_SLOW) & ~turn.model_held
-    solved = verified & (near | (small & (stuck | levelled)) | (rounding & stuck))
-    solved |= (turn.grad_norm == 0) | (small & long_run)
-    failure = first_of(
-        (solved, Ending.RUNNING),
-        (verified & stuck, Ending.NO_PROGRESS),
-        (levelled, Ending.LEVELLED_OFF),
-        (long_run, Ending.STILL_FALLING),
-        otherwise=Ending.RUNNING,
-    )
-    # A run that fails with a small gradient may be at a saddle, or have begun at a solution.
-    doubtful = (
-        (failure != Ending.RUNNING) & (turn.grad_norm <= tolerance(eps)) & method.check_curvature
-    )
+def steered(control: Control, satisfied: Array, hopeful: Array) -> Control:
+    """Follow a caller's own test between two steps: probe now if it is `satisfied`, and put the
+    probe off while it is `hopeful` of more."""
     phase = first_of(
-        (solved | doubtful, Phase.PROBE),
-        (slow, Phase.VERIFY_SLOW),
-        (small | stuck, Phase.VERIFY),
-        otherwise=Phase.STEP,
+        (satisfied, Phase.PROBE),
+        ((control.phase == Phase.PROBE) & hopeful, Phase.VERIFY),
+        otherwise=control.phase,
     )
-    checked_here = ((turn.phase == Phase.PROBE) | (turn.phase == Phase.RESCALE)) & ~turn.moved
-    watch = watch._replace(pending=jnp.where(checked_here, watch.pending, failure))
-    return watch, phase, jnp.where(doubtful, Ending.RUNNING, failure)
-
-
-def judge_probe(
-    watch: Watch, turn: Turn, probe: Probe, success: Array, eps: float
-) -> tuple[Watch, Array]:
-    """The history, and the ending if the probe has not led to a step."""
-    spent = jnp.where(turn.moved, 0, watch.probe_products + probe.products)
-    doubted = watch.pending != Ending.RUNNING
-    # Rounding x alone leaves a gradient of eps |H| |x|.
-    excused = eps**0.75 * probe.hessian_norm * probe.x_norm
-    underflowed = (turn.fun == 0) & (turn.grad_norm > 0) & (turn.grad_norm <= 4 * eps)
-    ending = first_of(
-        (~probe.finite, Ending.PRODUCTS_NOT_FINITE),
-        # One random direction in a null space may miss a descent. Where it is cheap, try more.
-        (probe.flat_direction & (spent < _FLAT_DIRECTION_PRODUCTS), Ending.RUNNING),
-        (underflowed, Ending.AT_ROUNDING),
-        (probe.curvature < -_PRODUCT_NOISE * probe.hessian_norm, Ending.CURVATURE_UNUSABLE),
-        (doubted & (turn.grad_norm > excused), watch.pending),
-        (probe.hessian_norm == 0, Ending.FLAT),
-        otherwise=success,
-    )
-    return watch._replace(probe_products=spent), ending
-
-
-def judge_units(
-    watch: Watch, turn: Turn, phase: Array, ending: Array, unresolved: Array
-) -> tuple[Watch, Array, Array]:
-    """Put off an ending for as long as mixed units may hide a descent.
-
-    `unresolved` says that the turn was a probe which could not tell some curvature from zero.
-    """
-    rescaled = turn.phase == Phase.RESCALE
-    succeeds = (ending == Ending.SMALL_GRADIENT) | (ending == Ending.AT_ROUNDING)
-    suspect = (unresolved & succeeds) | (ending == Ending.NO_PROGRESS)
-    suspect &= ~rescaled & (turn.grad_norm > 0)
-    exhausted, would_step = rescaled & ~turn.moved, (phase == Phase.STEP) | (phase == Phase.VERIFY)
-    phase = first_of(
-        (suspect | (rescaled & turn.moved & would_step), Phase.RESCALE),
-        (exhausted, Phase.VERIFY),
-        otherwise=phase,
-    )
-    watch = watch._replace(pending=jnp.where(suspect, ending, watch.pending))
-    ending = first_of((suspect, Ending.RUNNING), (exhausted, watch.pending), otherwise=ending)
-    return watch, phase, ending
-
-
-def is_clear_step(
-    step: Vector, gain: Array, x: Vector, fun: Array, watch: Watch, eps: float
-) -> Array:
-    """Whether a step changes both x and f by enough to overturn an ending."""
-    least_gain = jnp.maximum(worst_noise(fun, watch, eps), eps**0.5 * jnp.abs(fun))
-    return (gain > least_gain) & (relative_size(step, x, watch) > tolerance(eps))
-
-
-def _close_window(watch: Watch, turn: Turn) -> tuple[Watch, Array, Array]:
-    """At the end of a window: has the loss levelled off, or is it in a long slow tail?"""
-    window = watch.window
-    closes = turn.half_cost - window.half_cost >= jnp.maximum(
-        2 * _WINDOW_COST, window.half_cost // 2
-    )
-    closes &= turn.nit - window.nit >= _WINDOW_STEPS
-    gain, whole_gain = window.fun - turn.fun, watch.first_fun - turn.fun
-    slow = gain <= _SLOW_GAIN * jnp.minimum(jnp.abs(turn.fun), whole_gain)
-    slow &= watch.least_grad > window.least_grad / 2
-    tail = (turn.half_cost >= 2 * _LONG_RUN_COST) & (gain <= _LONG_RUN_GAIN * whole_gain)
-    tail &= (gain > _SLOW_GAIN * jnp.abs(turn.fun)) & (gain < 9 * jnp.abs(turn.fun))
-    in_a_row = jnp.where(slow, window.slow + 1, 0)
-    following = Window(turn.half_cost, turn.nit, turn.fun, watch.least_grad, in_a_row)
-    watch = watch._replace(window=vectors.select(closes, following, window))
-    return watch, closes & (in_a_row >= _SLOW_WINDOWS), closes & tail
+    pending = jnp.where(satisfied, Ending.SMALL_GRADIENT, control.pending)
+    return control._replace(phase=phase, pending=pending)
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
@@ -288,3 +134,285 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
         reversed(cases),
         jnp.int32(otherwise),
     )
+
+
+def relative_size(step: Vector, x: Vector, control: Control) -> Array:
+    """The largest |step_i| / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
+    floor = jnp.clip(control.first_size + control.travelled, jnp.finfo(x[0].dtype).tiny, 1)
+    return vectors.largest([s / (jnp.abs(u) + floor) for s, u in zip(step, x, strict=True)])
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientRule:
+    """The first-order test is |g| ≤ gtol, and nothing else."""
+
+    limits: Limits
+    eps: float
+    probes: bool
+    probe_iterations: tuple[int, int]
+    verifies: bool  # a failed step is tried again with an accurate s before the run gives up
+    explores: bool  # a ladder is followed by an excursion
+
+    _cheap_probe = _CHEAP_PROBE_WITH_GTOL
+
+    def request(
+        self, control: Control, excursion: Excursion | None, fun: Array, spent: Tally, live: Array
+    ) -> Request:
+        """Under `vmap`, a member that is not `live` gets no funds, and so does no work."""
+        away = excursion.away if excursion else jnp.bool_(False)
+        phase, terms = jnp.where(away, Phase.VERIFY, control.phase), self._terms(control, fun)
+        distance = jnp.minimum(self.limits.max_step_norm, self._horizon(control))
+        effort = spent.half_cost // _HALF_COST_PER_PROBE_ITERATION
+        probing = (phase == Phase.PROBE) & self.probes
+        distrust = probing & (self._is_weary(control) | (control.rounds > 0))
+        size = jnp.abs(fun).astype(terms.dtype)
+        return Request(
+            accurate=(phase == Phase.VERIFY) | (phase == Phase.RETRY),
+            probing=probing,
+            trusts_d=(phase != Phase.RETRY) & ~distrust,
+            round=control.rounds,
+            iterations=jnp.clip(effort, *self.probe_iterations),
+            funds=jnp.where(live, self.limits.max_half_cost - spent.half_cost, 0),
+            distance=distance - excursion.distance if excursion else distance,
+            scale=jnp.maximum(control.first_size, 1),
+            noise=jnp.where(phase == Phase.STEP, self._noise(size), self._worst_noise(terms)),
+            terms=terms,
+            slight=self._slight_slope(control),
+            trusts_slopes=~self._is_weary(control, times=2),
+        )
+
+    def evaluated(self, control: Control, fun: Array, grad_norm: Array, feasible: Array) -> Control:
+        """Step 1 at the start."""
+        window = control.window._replace(fun=fun, least_grad=grad_norm)
+        control = control._replace(
+            first_fun=fun, largest_grad=grad_norm, least_grad=grad_norm, window=window
+        )
+        stationary = self._is_small(control, grad_norm)
+        control = self._headed(
+            control,
+            verdict=first_of((stationary, Ending.SMALL_GRADIENT), otherwise=Ending.RUNNING),
+            probed=stationary,
+            otherwise=jnp.int32(Phase.STEP),
+        )
+        finite = jnp.isfinite(fun) & jnp.isfinite(grad_norm) & jnp.isfinite(control.first_size)
+        ending = first_of(
+            (~feasible, Ending.BOUNDS_CROSSED),
+            (~finite, Ending.START_NOT_FINITE),
+            (~stationary & (self.limits.max_steps == 0), Ending.MAX_STEPS),
+            otherwise=control.ending,
+        )
+        return control._replace(ending=ending)
+
+    def move(
+        self, control: Control, excursion: Excursion | None, request: Request, report: Report
+    ) -> Move:
+        finite = jnp.isfinite(report.grad_norm)
+        descends = finite & report.accepted
+        improves, strays = descends & self._is_worthwhile(control, report), jnp.bool_(False)
+        if excursion is not None:
+            noise, cost = request.noise, report.spent.half_cost
+            escapes = descends & flat.has_escaped(excursion, report.fun, noise)
+            improves = jnp.where(excursion.away, escapes, improves)
+            strays = descends & flat.goes_on(excursion, report.fun, report.gain, cost, noise)
+            strays = (strays | (finite & report.has_top)) & ~improves & ~report.cut_short
+        allowed = report.spent.nit < self.limits.max_steps
+        return Move(improves & allowed, strays, improves & ~allowed)
+
+    def judge(self, control: Control, request: Request, report: Report, move: Move) -> Control:
+        """Step 1: the next phase, or the ending."""
+        checking = (control.phase == Phase.PROBE) & ~move.steps
+        spent = report.spent._replace(nit=report.spent.nit + move.steps.astype("int32"))
+        kept = report._replace(fun=report.old_fun, grad_norm=report.old_grad_norm)
+        report = vectors.select(move.steps, report, kept)._replace(spent=spent)
+
+        stepped = vectors.select(move.steps, self._observed(control, report), control)
+        stuck = ~move.steps | self._is_weary(stepped)
+        # After a probe, or an excursion from it, s says nothing of the new point.
+        report = report._replace(accurate=report.accurate & (control.phase != Phase.PROBE))
+        tried = (request.accurate | report.accurate) & (control.phase != Phase.PROBE)
+        exhausted = stuck & ((tried & (report.along_s | ~request.trusts_d)) | (not self.verifies))
+        stepped, verdict, probed, verify = self._first_order(stepped, report, stuck, exhausted)
+        retry = stuck & tried
+        phase = first_of((retry, Phase.RETRY), (stuck | verify, Phase.VERIFY), otherwise=Phase.STEP)
+        stepped = self._headed(stepped, verdict, probed, phase)
+
+        after = vectors.select(checking, self._checked(control, request, report, move), stepped)
+        near_overflow = report.fun < -(float(jnp.finfo(report.length.dtype).max) ** 0.9)
+        unbounded = move.steps & (near_overflow | (after.travelled >= self._horizon(after) / 2))
+        unbounded |= report.saw_minus_infinity & stuck & (control.phase != Phase.PROBE)
+        would_step = (after.ending == Ending.RUNNING) & (after.phase == Phase.STEP)
+        ending = first_of(
+            (move.out_of_steps, Ending.MAX_STEPS),
+            (report.cut_short & ~move.steps, Ending.MAX_COST),
+            (unbounded, Ending.UNBOUNDED),
+            (would_step & (spent.nit >= self.limits.max_steps), Ending.MAX_STEPS),
+            otherwise=after.ending,
+        )
+        return after._replace(ending=ending)
+
+    def _first_order(
+        self, control: Control, report: Report, stuck: Array, exhausted: Array
+    ) -> tuple[Control, Array, Array, Array]:
+        """The history, the verdict, whether the probe must confirm it, and whether to verify."""
+        small = self._is_small(control, report.grad_norm)
+        verdict = first_of(
+            (small, Ending.SMALL_GRADIENT),
+            (exhausted, Ending.NO_PROGRESS),
+            otherwise=Ending.RUNNING,
+        )
+        return control, verdict, small, jnp.bool_(False)
+
+    def _headed(self, control: Control, verdict: Array, probed: Array, otherwise: Array) -> Control:
+        probed &= self.probes
+        return control._replace(
+            phase=jnp.where(probed, Phase.PROBE, otherwise),
+            pending=verdict,
+            ending=jnp.where(probed, Ending.RUNNING, verdict),
+            rounds=jnp.zeros_like(control.rounds),
+        )
+
+    def _checked(self, control: Control, request: Request, report: Report, move: Move) -> Control:
+        """After a probe or a part of its excursion that has not led to a step."""
+        survey, succeeds = report.survey, control.pending < Ending.MAX_STEPS
+        unusable = survey.certificate.least < -_PRODUCT_NOISE * survey.norm
+        pending = first_of(
+            (~request.probing, control.pending),
+            (~report.finite, Ending.PRODUCTS_NOT_FINITE),
+            (unusable, Ending.CURVATURE_UNUSABLE),
+            (succeeds & (survey.norm == 0) & jnp.isfinite(survey.certificate.least), Ending.FLAT),
+            otherwise=control.pending,
+        )
+        cheap = (report.products <= self._cheap_probe) & report.finite
+        rounds = control.rounds + first_of((~request.probing, 0), (cheap, 1), otherwise=ROUNDS)
+        again = (report.doubtful | ~request.probing) & (rounds < ROUNDS)
+        ending = jnp.where(move.strays | again, Ending.RUNNING, pending)
+        return control._replace(pending=pending, rounds=rounds, ending=ending)
+
+    def _observed(self, control: Control, report: Report) -> Control:
+        """The history after a step."""
+        short = report.length <= self._tolerance * (control.first_size + control.travelled)
+        idle = control.idle + first_of(
+            (control.phase == Phase.PROBE, _IDLE_PER_PROBE),
+            (short & (report.fun >= report.old_fun), _IDLE_PER_TIE),
+            otherwise=1,
+        )
+        # At a noise floor f wanders down as well as up, so one lower value clears nothing.
+        cleared = (report.old_fun - report.fun > self._noise(jnp.abs(report.fun))) | report.capped
+        return control._replace(
+            gained=control.gained + jnp.maximum(report.gain, 0),
+            travelled=control.travelled + report.length,
+            largest_grad=jnp.maximum(control.largest_grad, report.grad_norm),
+            least_grad=jnp.minimum(control.least_grad, report.grad_norm),
+            idle=jnp.where(cleared | (report.grad_norm < control.least_grad), 0, idle),
+        )
+
+    def _is_small(self, control: Control, grad_norm: Array) -> Array:
+        return grad_norm <= self._slight_slope(control)
+
+    def _is_worthwhile(self, control: Control, report: Report) -> Array:
+        return jnp.bool_(True)
+
+    def _slight_slope(self, control: Control) -> Array:
+        return jnp.asarray(self.limits.gtol)
+
+    def _is_weary(self, control: Control, times: int = 1) -> Array:
+        return control.idle >= times * _IDLE_LIMIT
+
+    @property
+    def _tolerance(self) -> float:
+        """A step that changes x by a smaller share is negligible. Newton's next is its square."""
+        return self.eps ** (1 / 3)
+
+    def _noise(self, size: Array) -> Array:
+        return _ROUNDINGS * self.eps * size
+
+    def _worst_noise(self, terms: Array) -> Array:
+        """The noise to allow for in the steps that decide how a run ends."""
+        return 4 * self._noise(terms)
+
+    def _terms(self, control: Control, fun: Array) -> Array:
+        """A small f may be a difference of terms that are as large as it once was."""
+        terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(control.first_fun), 1))
+        return terms.astype(control.gained.dtype)
+
+    def _horizon(self, control: Control) -> Array:
+        """A run that descends this far is taken to be unbounded."""
+        return jnp.maximum(control.first_size, 1) / self.eps**2
+
+
+@dataclasses.dataclass(frozen=True)
+class NewtonRule(GradientRule):
+    """The default: a point is judged by Newton's step, which does not depend on the units of x."""
+
+    _cheap_probe = _CHEAP_PROBE
+
+    def _first_order(
+        self, control: Control, report: Report, stuck: Array, exhausted: Array
+    ) -> tuple[Control, Array, Array, Array]:
+        t, survey = self._tolerance, report.survey
+        control, long_run = self._windowed(control, report)
+        # An early value may be vast, so no more than 1 of the decrease counts as the run's scale.
+        negligible = t**2 * jnp.minimum(control.gained, 1)
+        left = jnp.where(report.accurate, jnp.maximum(report.decrement, report.gain), jnp.inf)
+        # Where the least value is approached but never reached, only the decrease grows small.
+        settled = (left <= negligible) & ((report.share <= t) | (left <= t**2 * negligible))
+
+        # A gradient this small sends the run to an accurate step. It decides nothing by itself.
+        small = report.grad_norm <= jnp.minimum(t, self.eps**0.5 * control.largest_grad)
+        size = jnp.abs(report.fun).astype(report.gain.dtype)
+        gains = report.gain > _SLOW_GAIN * jnp.minimum(size, control.gained)
+        held = report.along_s & (report.gain >= report.decrement / 2)
+        slow = control.window.slow >= _SLOW_WINDOWS
+        levelled = slow & report.accurate & ~held & ~gains
+        rounding = jnp.maximum(
+            self._worst_noise(self._terms(control, report.fun)) + self._noise(survey.size) / 4,
+            negligible,
+        )
+        hidden = jnp.minimum(report.decrement, survey.slope / 2) <= rounding
+        at_rounding = (exhausted | levelled) & jnp.where(report.accurate, hidden, small)
+        verdict = first_of(
+            (settled | (report.grad_norm == 0) | (small & long_run), Ending.SMALL_GRADIENT),
+            (at_rounding, Ending.AT_ROUNDING),
+            (exhausted, Ending.NO_PROGRESS),
+            (levelled, Ending.LEVELLED_OFF),
+            (long_run, Ending.STILL_FALLING),
+            otherwise=Ending.RUNNING,
+        )
+        # A run that fails with a small gradient may be at a saddle.
+        probed = (verdict < Ending.MAX_STEPS) | (
+            (verdict != Ending.RUNNING) & (report.grad_norm <= t)
+        )
+        # An accurate step that bears its model out buys another window.
+        count = jnp.where(slow & report.accurate, _SLOW_WINDOWS - 1, control.window.slow)
+        control = control._replace(window=control.window._replace(slow=count))
+        verify = small | (slow & ~report.accurate) | (survey.uneven & (held | gains))
+        return control, verdict, probed, verify
+
+    def _windowed(self, control: Control, report: Report) -> tuple[Control, Array]:
+        """At the end of a window: has the loss levelled off, or is it in a long slow tail?"""
+        window, (nit, half_cost), size = control.window, report.spent, jnp.abs(report.fun)
+        closes = half_cost - window.half_cost >= jnp.maximum(
+            _WINDOW_HALF_COST, window.half_cost // 2
+        )
+        closes &= nit - window.nit >= _WINDOW_STEPS
+        gain, whole_gain = window.fun - report.fun, control.first_fun - report.fun
+        slow = gain <= _SLOW_GAIN * jnp.minimum(size, whole_gain)
+        slow &= control.least_grad > window.least_grad / 2
+        tail = (half_cost >= _LONG_RUN_HALF_COST) & (gain <= _LONG_RUN_GAIN * whole_gain)
+        # A loss that still falls tenfold in a window is on its way to a zero.
+        tail &= (gain > _SLOW_GAIN * size) & (size + gain < _STEEP_FALL * size)
+        in_a_row = jnp.where(slow, window.slow + 1, 0)
+        following = Window(half_cost, nit, report.fun, control.least_grad, in_a_row)
+        return control._replace(window=vectors.select(closes, following, window)), closes & tail
+
+    def _is_small(self, control: Control, grad_norm: Array) -> Array:
+        return grad_norm == 0
+
+    def _is_worthwhile(self, control: Control, report: Report) -> Array:
+        """A negligible step of Newton's with nothing to show is following noise."""
+        shows = report.old_fun - report.fun > self._noise(jnp.abs(report.fun))
+        shows |= 2 * report.grad_norm < report.old_grad_norm
+        return shows | report.capped | ~(report.accurate & (report.share <= self._tolerance))
+
+    def _slight_slope(self, control: Control) -> Array:
+        return self.eps**0.5 * control.largest_grad

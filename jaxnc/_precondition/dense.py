@@ -8,9 +8,12 @@ from jax import Array, lax
 
 from jaxnc import _checks
 from jaxnc._linalg import vectors
-from jaxnc._linalg.backend import together
+from jaxnc._linalg.backend import together, when
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector, contract
-from jaxnc._precondition.pairs import Pair
+from jaxnc._precondition import pairs
+from jaxnc._precondition.pairs import Lesson, Pair
+from jaxnc._precondition.protocol import LARGEST_BYTES, Model, Preconditioner, Site, check_size
 
 # Updates wait until this many can be added in one matrix product, which spares a pass over M.
 _PENDING = 32
@@ -34,52 +37,59 @@ class _Matrix(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense:
+class Dense(Preconditioner):
     """A full n × n matrix, updated by a self-scaled Broyden rule. A step reads it once.
 
     Attributes:
         max_bytes: A larger matrix is refused with an error. A run holds up to three copies.
     """
 
-    max_bytes: int = 2**31
+    max_bytes: int = LARGEST_BYTES
+
+    _name = "dense"
 
     def __post_init__(self) -> None:
         _checks.integer("max_bytes", self.max_bytes, 1)
 
+    def _blank(self, x: Vector, space: Space) -> _Matrix:
+        check_size(
+            "preconditioner=Dense()",
+            f"{space.size:,} parameters",
+            space.size**2 * x[0].dtype.itemsize,
+            self.max_bytes,
+            'Use LimitedMemory() or "auto", or raise max_bytes.',
+        )
+        return _identity(space.size, x[0].dtype)
+
     def _patience(self, n: int) -> int:
-        """The steps that M gets to itself before CG is first tried."""
-        return max(200, 2 * n)
+        return max(200, 2 * n)  # it takes about n pairs to learn the matrix
 
-    def _blank(self, x: Vector) -> _Matrix:
-        n, dtype = vectors.size(x), x[0].dtype
-        if (needed := n**2 * dtype.itemsize) > self.max_bytes:
-            raise ValueError(
-                f"preconditioner=Dense() needs {needed / 2**30:,.2f} GiB of memory for {n:,} "
-                f"parameters, over its max_bytes of {self.max_bytes / 2**30:,.2f} GiB. "
-                'Use LimitedMemory() or "auto", or raise max_bytes.'
-            )
-        return _identity(n, dtype)
+    def _at(self, state: _Matrix, site: Site) -> Model:
+        g, untaught = vectors.ravel(site.grad), state.pairs == 0
+        scale = jnp.where(untaught, pairs.first_scale(site.radius, site.grad_norm), state.scale)
+        # With bounds, the free entries may have changed since `mg` was formed.
+        mg = state.mg if site.free is None else _times(state, g)
+        state = state._replace(scale=scale, mg=jnp.where(untaught, scale * g, mg))
+        downhill = vectors.unravel(vectors.ratio(-1, site.grad_norm) * state.mg, site.x)
+        return Model(state, lambda v: vectors.unravel(_times(state, vectors.ravel(v)), v), downhill)
 
-    def _forget(self, state: _Matrix) -> _Matrix:
-        return _identity(len(state.matrix), state.matrix.dtype)
+    def _learn(self, state: _Matrix, lesson: Lesson) -> _Matrix:
+        def take(state: _Matrix, pair: Pair, curvature: Array, usable: Array) -> _Matrix:
+            return when(usable, lambda s: self._updated(s, pair, curvature, lesson.grad), state)
 
-    def _apply(self, state: _Matrix, v: Vector) -> Vector:
-        return vectors.unravel(_times(state, vectors.ravel(v)), v)
+        state = when(lesson.spoilt, lambda s: _identity(len(s.mg), s.mg.dtype), state)
+        return pairs.absorb(self._restart(state, lesson.grad), lesson, take)
 
-    def _apply_to_gradient(self, state: _Matrix, factor: Array, g: Vector) -> Vector:
-        return vectors.unravel(factor * state.mg, g)
-
-    def _follow(self, state: _Matrix, g: Vector) -> _Matrix:
-        """Take note of the latest gradient."""
-        mg = _times(state, vectors.ravel(g))
+    def _restart(self, state: _Matrix, grad: Vector) -> _Matrix:
+        mg = _times(state, vectors.ravel(grad))
         return state._replace(mg=mg, change=mg - state.mg)
 
-    def _learn(self, state: _Matrix, pair: Pair, curvature: Array, g: Vector) -> _Matrix:
+    def _updated(self, state: _Matrix, pair: Pair, curvature: Array, g: Vector) -> _Matrix:
         """Take in a pair whose w'y is the positive `curvature`. The gradient is now g."""
         unit, first = lax.rsqrt(curvature), state.pairs == 0
         w, y, g = [unit * vectors.ravel(pair.w)], vectors.ravel(pair.y), [vectors.ravel(g)]
         known = jnp.isfinite(pair.expected) & (vectors.norm([y]) > _LEAST_Y_PER_G * vectors.norm(g))
-        my = unit * vectors.when(first | ~known, lambda _: _times(state, y), state.change)
+        my = unit * when(first | ~known, lambda _: _times(state, y), state.change)
         h = vectors.dot([unit * y], [my])
         b = jnp.where(first, jnp.nan, pair.expected / curvature)
         growth, phi = _growth_and_phi(b, h, state.pairs < _YOUNG_PAIRS)
@@ -105,8 +115,8 @@ class Dense:
         )
         # No update corrects the asymmetry that rounding leaves, and each one multiplies it.
         lopsided = state.grown > jnp.finfo(h.dtype).eps ** -0.25
-        state = vectors.when((slot == _PENDING - 1) | lopsided, _settled, state)
-        return vectors.when(lopsided, _symmetric, state)
+        state = when((slot == _PENDING - 1) | lopsided, _settled, state)
+        return when(lopsided, _symmetric, state)
 
 
 def _growth_and_phi(b: Array, h: Array, young: Array) -> tuple[Array, Array]:
@@ -146,8 +156,8 @@ def _times(state: _Matrix, v: Array) -> Array:
 
 def _weighted(weights: Array, rows: Array) -> Array:
     """Each C times its two rows."""
-    pairs = rows.reshape(_PENDING, 2, -1)
-    return (weights[:, :, :1] * pairs[:, :1] + weights[:, :, 1:] * pairs[:, 1:]).reshape(rows.shape)
+    both = rows.reshape(_PENDING, 2, -1)
+    return (weights[:, :, :1] * both[:, :1] + weights[:, :, 1:] * both[:, 1:]).reshape(rows.shape)
 
 
 def _settled(state: _Matrix) -> _Matrix:

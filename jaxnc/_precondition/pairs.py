@@ -1,10 +1,15 @@
-"""What the learned preconditioners learn from."""
+"""What a preconditioner learns from."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
+
+T = TypeVar("T")
 
 
 class Pair(NamedTuple):
@@ -16,10 +21,34 @@ class Pair(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """What one turn of the loop has to teach."""
+    """What one turn of the loop has to teach. With bounds, its vectors are on the free entries."""
 
     from_cg: Pair
     step: Pair
-    real: Array  # how many of those two are, counting from the last
+    real: Array  # how many of those two are, counting from the last: 0 if the turn did not move
     grad: Vector  # at the new point
-    guess: Array  # until M has had a pair, it is this multiple of the identity
+    spoilt: Array  # −Mg did not lead downhill, so rounding has left M indefinite
+    alone: Array  # the search was along −Mg, with no CG
+    alpha: Array  # the step that the search accepted
+    gain: Array  # the decrease in f
+    slope: Array  # g'p for the direction p of the search
+    eps: float
+
+
+def absorb(state: T, lesson: Lesson, take: Callable[[T, Pair, Array, Array], T]) -> T:
+    """`take(state, pair, w'y, usable)` for each real pair. A usable w'y is clearly positive."""
+
+    def next_pair(carry: tuple[Array, T]) -> tuple[Array, T]:
+        left, state = carry
+        pair = vectors.select(left == 2, lesson.from_cg, lesson.step)
+        curvature = vectors.dot(pair.w, pair.y)
+        usable = curvature > lesson.eps * vectors.norm(pair.w) * vectors.norm(pair.y)
+        return left - 1, take(state, pair, curvature, usable & jnp.isfinite(curvature))
+
+    return lax.while_loop(lambda carry: carry[0] > 0, next_pair, (lesson.real, state))[1]
+
+
+def first_scale(radius: Array, grad_norm: Array) -> Array:
+    """Until M has had a pair it is this multiple of the identity, so that −Mg fills the radius."""
+    scale = radius / grad_norm
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1)

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxnc._method.method import PRESETS, Method
-from jaxnc._precondition.learned import Learned
+from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.parameters import Layout
 
 # Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
-FORMAT = 1
+FORMAT = 2
 
 _SUBJECTS = ("method", "preconditioner", "parameters")
 _WIDTH = 80
@@ -31,11 +31,12 @@ class Stamp(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def stamp_of(method: Method, preconditioner: str, learned: Learned | None, layout: Layout) -> Stamp:
+def stamp_of(method: Method, preconditioner: Preconditioner, layout: Layout) -> Stamp:
     """The stamp, in NumPy arrays."""
-    if memory := getattr(learned, "memory", None):
-        preconditioner += f"({memory})"
-    texts = (_method_text(method), preconditioner, _parameters_text(layout))
+    name = preconditioner._name
+    if memory := getattr(preconditioner, "memory", None):
+        name += f"({memory})"
+    texts = (_method_text(method), name, _parameters_text(layout))
     rows = np.frombuffer(b"".join(map(_row, texts)), np.uint8).reshape(len(texts), _WIDTH)
     return Stamp(np.asarray(FORMAT, np.int32), rows)
 

@@ -14,13 +14,14 @@ from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing.outline import remembered_outline
 from jaxnc._tracing.staging import CACHE_SIZE, Program, Trace
 from jaxnc._tracing.stopped import hides_dependence
-from jaxnc._tracing.walk import uses
+from jaxnc._tracing.walk import equations, uses
 
 HVP_MODES = ("forward", "reverse", "finite-difference")
 _UNUSED_EPS = 0.0  # only a finite difference reads it
 
 # From the inputs and x to a list: the value, the arrays of aux, and the leaves of the gradient.
 Gradient = Callable[[list[Array], Vector], list[Array]]
+Box = tuple[Vector, Vector]  # the lower and the upper bounds
 
 
 def value_and_grad(fun: Callable[[list[Array], Vector], list[Array]]) -> Gradient:
@@ -76,7 +77,11 @@ def _exact_product(gradient: Any, mode: str) -> Any:
 
 
 def hessian(
-    gradient: Callable[[Vector], list[Array]], mode: str, eps: float, x: Vector
+    gradient: Callable[[Vector], list[Array]],
+    mode: str,
+    eps: float,
+    x: Vector,
+    box: Box | None = None,
 ) -> LinearMap:
     def grad(x: Vector) -> Vector:
         return gradient(x)[-len(x) :]
@@ -88,11 +93,55 @@ def hessian(
         return lambda v: pull_back(v)[0]
 
     def central_difference(v: Vector) -> Vector:
-        h = difference_step(x, v, eps)
-        both = jax.lax.map(lambda t: grad(vectors.axpy(t, v, x)), jnp.stack([h, -h]))
-        return [(leaf[0] - leaf[1]) / (2 * h) for leaf in both]
+        return central_slope(grad, x, v, eps, box)
 
     return central_difference
+
+
+def central_slope(
+    function: Callable[[Vector], Any], x: Vector, v: Vector, eps: float, box: Box | None
+) -> Any:
+    """The derivative along v, by a central difference. Near a bound, its centre moves inwards."""
+    h = difference_step(x, v, eps)
+    if box is not None:
+        crowding = [jnp.where(u == 0, 0, u / (b - a)) for u, a, b in zip(v, *box, strict=True)]
+        h = jnp.minimum(h, 1 / (2 * vectors.largest(crowding)))
+        reach = [h * jnp.abs(u) for u in v]
+        x = list(map(jnp.clip, x, vectors.add(box[0], reach), vectors.sub(box[1], reach)))
+
+    def at(t: Array) -> Any:
+        point = vectors.axpy(t, v, x)
+        return function(point if box is None else list(map(jnp.clip, point, *box)))
+
+    both = jax.lax.map(at, jnp.stack([h, -h]))
+    return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * h).astype(pair.dtype), both)
+
+
+def has_fractional_powers(traced: Trace, x: Vector) -> bool:
+    """Only these have a finite slope where their curvature is infinite: u^1.5 at u = 0."""
+    jaxpr = traced.program.jaxpr
+    if traced.program.rules:
+        jaxpr = gradient_of(traced.program).trace(traced.inputs, x).jaxpr
+    return any(
+        eqn.primitive.name in ("pow", "sqrt", "cbrt")
+        or (eqn.primitive.name == "abs" and jnp.iscomplexobj(eqn.invars[0].aval))  # a square root
+        for eqn in equations(jaxpr)
+    )
+
+
+def mended(product: LinearMap) -> LinearMap:
+    """A linearised product, in which a partial derivative that is not finite counts as zero.
+
+    Where such a u is fixed at 0, as a zero dose fixes it, that derivative is multiplied by an exact
+    zero, and the product would be NaN. Where it is not fixed, the direction looks flat, and so the
+    loss itself is tried along it.
+    """
+
+    def finite(partial: Any) -> Any:
+        inexact = jnp.issubdtype(jnp.result_type(partial), jnp.inexact)
+        return jnp.where(jnp.isfinite(partial), partial, 0) if inexact else partial
+
+    return jax.tree.map(finite, product)
 
 
 def product(

@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._checks import is_array
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing import derivatives
-from jaxnc._tracing.derivatives import Gradient
+from jaxnc._tracing.derivatives import Box, Gradient
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
 from jaxnc._tracing.staging import Program, stage
 
@@ -38,6 +39,8 @@ class Objective:
     hvp_name: str  # one of `derivatives.HVP_MODES`, or "user"
     preconditioner: Program | None
     eps: float  # the rounding unit of the coarsest of the parameters and the value
+    space: Space
+    mends_products: bool = False  # see `derivatives.mended`
 
     def value(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array]]:
         value, *aux = self.fun(inputs.fun, x)
@@ -47,11 +50,12 @@ class Objective:
         value, *rest = self._gradient(inputs)(x)
         return value, rest[: -len(x)], rest[-len(x) :]
 
-    def hessian(self, inputs: Inputs, x: Vector) -> LinearMap:
-        """v -> Hv at x. The products share one forward pass."""
+    def hessian(self, inputs: Inputs, x: Vector, box: Box | None = None) -> LinearMap:
+        """v -> Hv at x, with no evaluation outside the box. The products share one forward pass."""
         if self.hvp is not None:
             return functools.partial(self.hvp, inputs.hvp, x)
-        return derivatives.hessian(self._gradient(inputs), self.hvp_name, self.eps, x)
+        product = derivatives.hessian(self._gradient(inputs), self.hvp_name, self.eps, x, box)
+        return derivatives.mended(product) if self.mends_products else product
 
     def precondition(self, inputs: Inputs, x: Vector, v: Vector) -> Vector:
         assert self.preconditioner is not None
@@ -137,7 +141,10 @@ def stage_objective(
         if mode in ("forward", "reverse"):
             multiply = functools.partial(derivatives.product, direct, mode, eps)
             product = stage(multiply, data, x, x)[:2]
-    objective = Objective(traced.program, gradient[0], product[0], mode, apply[0], eps)
+    mends = hvp == "auto" and mode == "forward" and gradient[0] is None
+    mends = mends and derivatives.has_fractional_powers(traced, x)
+    programs = traced.program, gradient[0], product[0]
+    objective = Objective(*programs, mode, apply[0], eps, layout.space, mends)
     inputs = Inputs(traced.inputs, gradient[1], product[1], apply[1])
     return Staged(objective, inputs, aux_skeletons[0], outputs)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnc._checks import is_array, is_traced
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 
 PyTree = Any
@@ -89,25 +91,37 @@ class Skeleton:
 class Layout:
     """Where the vector's leaves go in the user's pytree.
 
-    The vector has the widest dtype among the parameters. A complex leaf is two leaves of the
-    vector: its real and its imaginary part.
+    The vector has the widest dtype among the parameters. Each real leaf is one piece of it, and
+    each complex leaf is two: its real and its imaginary part.
     """
 
     skeleton: Skeleton
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
+    space: Space
 
     @staticmethod
-    def split(x: PyTree, name: str = "x0") -> tuple["Layout", Vector, list[Array]]:
-        """The layout of `x`, its parameters as a vector, and its integer and boolean arrays."""
-        skeleton, arrays = Skeleton.of(_numbers_as_array(x))
+    def split(
+        x: PyTree, name: str = "x0", space: Space | None = None
+    ) -> tuple["Layout", Vector, list[Array]]:
+        """The layout of `x`, its parameters as a vector, and its integer and boolean arrays.
+
+        The pieces are joined as in `space` if they have its shapes, however they are sharded now.
+        """
+        skeleton, arrays = Skeleton.of(_numbers_as_arrays(x))
         # A NumPy array is copied, because its owner may change it.
         arrays = [a if isinstance(a, Array) else jax.device_put(np.array(a)) for a in arrays]
-        layout = Layout(skeleton, tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays))
+        own = Space.of([a for a in arrays for _ in range(_piece_count(a.dtype))])
+        layout = Layout(
+            skeleton,
+            tuple(a.shape for a in arrays),
+            tuple(a.dtype for a in arrays),
+            space if space is not None and space.shapes == own.shapes else own,
+        )
         if not layout._optimised_dtypes:
             raise ValueError(
                 f"{name} has nothing to optimise: it holds no float or complex array with entries. "
-                "Integer arrays, and Python numbers inside a pytree, stay as they are; convert "
+                "Integer arrays, and Python numbers beside arrays, stay as they are; convert "
                 "them with jnp.asarray(value, dtype=float)."
             )
         for dtype in layout._optimised_dtypes:
@@ -178,13 +192,12 @@ class Layout:
             elif _is_inexact(dtype):
                 parts.append(array)
         common = self.dtype
-        return [
-            part if _has_type(part, common) else lax.convert_element_type(part, common)
-            for part in parts
-        ]
+        return self.space.join(
+            [p if _has_type(p, common) else lax.convert_element_type(p, common) for p in parts]
+        )
 
     def _arrays(self, vector: Vector, frozen: Sequence[Any], conjugate: bool) -> list[Any]:
-        parts, fixed = iter(vector), iter(frozen)
+        parts, fixed = iter(self.space.pieces(vector)), iter(frozen)
 
         def array(dtype: Any) -> Any:
             if not _is_inexact(dtype):
@@ -204,6 +217,10 @@ def _is_inexact(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
+def _piece_count(dtype: Any) -> int:
+    return _is_inexact(dtype) + jnp.issubdtype(dtype, jnp.complexfloating)
+
+
 def _is_key(dtype: Any) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)
 
@@ -216,10 +233,34 @@ def _plain(array: Array) -> Array:
     return jax.random.key_data(array) if _is_key(array.dtype) else array
 
 
-def _numbers_as_array(x: PyTree) -> PyTree:
-    """A number, or a list or tuple of numbers, as one array. NumPy's floats keep their width."""
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, numbers.Complex) and not isinstance(leaf, bool)
+
+
+def _numbers_as_arrays(x: PyTree) -> PyTree:
+    """A number, or a list or tuple of numbers, as one array, and each number of a dict of them."""
+
+    def as_array(numbers: Any, *entries: Any) -> np.ndarray:
+        dtype = np.result_type(*entries)  # NumPy's floats keep their width
+        return np.array(numbers, dtype if _is_inexact(dtype) else float)
+
     entries = x if type(x) in (list, tuple) else [x]
-    if entries and all(isinstance(e, numbers.Complex) and not isinstance(e, bool) for e in entries):
-        dtype = np.result_type(*entries)
-        return np.array(x, dtype if _is_inexact(dtype) else float)
+    if entries and all(map(_is_number, entries)):
+        return as_array(x, *entries)
+    leaves = jax.tree.leaves(x)
+    if isinstance(x, dict) and all(_is_number(leaf) and not is_array(leaf) for leaf in leaves):
+        return jax.tree.map(lambda number: as_array(number, number), x)
     return x
+
+
+def warn_of_fixed_floats(x: PyTree, name: str) -> None:
+    """A float among a model's fields is a setting. In a plain container it may be a mistake."""
+    plain = (dict, list, tuple)
+    leaves = jax.tree.leaves_with_path(_numbers_as_arrays(x), lambda node: type(node) not in plain)
+    names = [name + jax.tree_util.keystr(p) for p, leaf in leaves if type(leaf) in (float, complex)]
+    if names:
+        warnings.warn(
+            f"{', '.join(names)}: a Python number beside arrays is not optimised, and stays as it "
+            "is. To optimise it, write jnp.asarray(value). To keep it fixed, move it to args.",
+            stacklevel=4,
+        )

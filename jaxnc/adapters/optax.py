@@ -1,5 +1,6 @@
 """The solver as an Optax transformation, in place of `optax.lbfgs`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ from jaxnc import _checks
 from jaxnc._api.result import result_of
 from jaxnc._api.solver import Solver
 from jaxnc._linalg import vectors
+from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import carry
 from jaxnc._method.records import Status
 from jaxnc._tracing.parameters import Layout, PyTree
 from jaxnc.adapters._checksum import checksum
@@ -30,10 +31,13 @@ _REFUSED = {
 }
 
 
-class _Carried(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Carried:
     leaves: list[Array]  # of the iterate; flat, so that `optax.tree.get` finds no name twice
     landing: Vector  # params + updates, which rounding may set apart from the iterate
     checksum: Array  # of the objective that the iterate was evaluated with
+    space: Space = dataclasses.field(metadata={"static": True})  # as `init` joined the leaves
 
 
 class AdaptiveState(NamedTuple):
@@ -90,15 +94,15 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             keywords[name] = _with_extra_by_name(keywords[name])
     Solver(_with_extra_by_name(jnp.sum), **keywords)  # checks the keywords now
 
-    def options(x: Vector) -> dict[str, Any]:
+    def options(layout: Layout) -> dict[str, Any]:
         asked, method = keywords.get("preconditioner", "auto"), keywords.get("method", "adaptive")
-        return keywords | {"preconditioner": chosen_by_size(asked, method, x)}
+        return keywords | {"preconditioner": chosen_by_size(asked, method, layout)}
 
     def init(params: PyTree) -> AdaptiveState:
         params = jax.tree.map(_zeros_if_abstract, _floats_as_arrays(params))
         layout, x, frozen = Layout.split(params, "params")
         # The state's type depends on none of the user's functions.
-        plain: dict[str, Any] = options(x) | {"hvp": "auto"}
+        plain: dict[str, Any] = options(layout) | {"hvp": "auto"}
         if callable(plain["preconditioner"]):
             plain["preconditioner"] = None
         _, blank = Solver(lambda _: jnp.zeros((), layout.dtype), **plain)._start(params, ())
@@ -108,7 +112,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             grad=layout.merge_tangent(vectors.zeros_like(x), frozen),
             done=jnp.bool_(False),
             status=jnp.int32(Status.RUNNING),
-            carried=_Carried(jax.tree.leaves(blank._iterate), x, jnp.uint32(0)),
+            carried=_Carried(jax.tree.leaves(blank._iterate), x, jnp.uint32(0), layout.space),
         )
         return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
@@ -127,17 +131,17 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             raise ValueError("update needs params: write update(grads, state, params, ...).")
         _checks.function("value_fn", value_fn, "(params, **extra) that returns the loss")
         params = _floats_as_arrays(params)
-        layout, x, frozen = Layout.split(params, "params")
         carried = state.carried
-        if [(a.shape, a.dtype) for a in x] != [(a.shape, a.dtype) for a in carried.landing]:
+        layout, x, frozen = Layout.split(params, "params", carried.space)
+        if layout.space != carried.space or layout.dtype != carried.landing[0].dtype:
             raise ValueError("params must have the shapes and dtypes that init was given.")
-        solver = Solver(_with_extra_by_name(value_fn), **options(x))
-        job, blank = solver._start(params, (extra,))
+        solver = Solver(_with_extra_by_name(value_fn), **options(layout))
+        job, blank = solver._start(params, (extra,), carried.space)
         iterate = jax.tree.unflatten(jax.tree.structure(blank._iterate), carried.leaves)
 
-        objective = checksum(job.plan.objective.fun, job.inputs.fun)
+        objective = checksum(job.plan.objective.fun, job.given.inputs.fun)
         changed = (objective != carried.checksum) | _differ(x, carried.landing)
-        iterate = vectors.select(changed, carry.reopened(iterate, x), iterate)
+        iterate = job.start(iterate, x, needed=changed | (state.count == 0))
         following = job.advance(iterate, nit=iterate.counts.nit + 1)
 
         # Without a step, what is left to do is to undo the rounding of the previous update.
@@ -158,6 +162,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
                 jax.tree.leaves(following),
                 layout.flatten(layout.merge(landing, frozen), "params"),  # in each leaf's precision
                 objective,
+                layout.space,
             ),
         )
 

@@ -11,10 +11,10 @@ from jax import Array
 from jaxnc import _checks
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.result import Result, result_of
-from jaxnc._api.solver import Preconditioner, Solver
+from jaxnc._api.solver import PreconditionerOption, Solver
 from jaxnc._api.state import State
 from jaxnc._method.records import Status
-from jaxnc._method.termination import Phase, first_of
+from jaxnc._method.termination import Control, first_of, steered
 from jaxnc._optional import require
 from jaxnc._tracing.parameters import PyTree
 
@@ -72,7 +72,7 @@ class Adaptive(optimistix.AbstractMinimiser):
     max_step_norm: float | Array | None = None
     key: Array | None = None
     hvp: str | Callable[..., PyTree] = "auto"
-    preconditioner: Preconditioner = "auto"
+    preconditioner: PreconditionerOption = "auto"
 
     def __check_init__(self) -> None:
         _checks.number("rtol", self.rtol, 0)
@@ -89,21 +89,20 @@ class Adaptive(optimistix.AbstractMinimiser):
         aux_struct: Any,
         tags: Any,
     ) -> _Run:
-        # The first step makes the first evaluation too, so the loop is compiled only once.
-        return _Run(self._solver(fn, args)._start(y, ())[1], jnp.bool_(False))
+        return _Run(self._solver(fn, args).init(y), jnp.bool_(False))
 
     def step(
         self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
     ) -> tuple[PyTree, _Run, PyTree]:
         before = result_of(state.state)
-        # Optimistix expects the aux of the point that came in, which `init` did not evaluate.
-        aux = jax.lax.cond(before.cost > 0, lambda: before.aux, lambda: fn(y, args)[1])
         stepped = self._solver(fn, args).step(state.state)
         after = result_of(stepped)
         iterate = stepped._iterate
-        phase = self._next_phase(iterate.phase, before, after)
-        stepped = stepped._with(iterate._replace(phase=phase))
-        return after.x, _Run(stepped, stepped.done & (after.nit == before.nit)), aux
+        stepped = stepped._with(
+            iterate._replace(control=self._steered(iterate.control, before, after))
+        )
+        # Optimistix expects the aux of the point that came in.
+        return after.x, _Run(stepped, stepped.done & (after.nit == before.nit)), before.aux
 
     def terminate(
         self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
@@ -146,7 +145,7 @@ class Adaptive(optimistix.AbstractMinimiser):
             preconditioner=given_args(self.preconditioner),
         )
 
-    def _next_phase(self, phase: Array, before: Result, after: Result) -> Array:
+    def _steered(self, control: Control, before: Result, after: Result) -> Control:
         """Bring the final probe forward for a loose tolerance, and put it off for a tight one."""
 
         def within(change: PyTree, scale: PyTree) -> Array:
@@ -158,6 +157,4 @@ class Adaptive(optimistix.AbstractMinimiser):
         met = within(jax.tree.map(jnp.subtract, after.x, before.x), after.x)
         met &= within(after.fun - before.fun, after.fun) & within(self.norm(after.jac), after.fun)
         improving = (after.grad_norm > 0) & (2 * after.grad_norm < before.grad_norm)
-        return first_of(
-            (met, Phase.PROBE), ((phase == Phase.PROBE) & improving, Phase.VERIFY), otherwise=phase
-        )
+        return steered(control, satisfied=met, hopeful=improving)

@@ -14,10 +14,11 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._api.result import Result
-from jaxnc._api.solver import DEFAULT_MAX_STEPS, Preconditioner, Solver
+from jaxnc._api.solver import DEFAULT_MAX_STEPS, PreconditionerOption, Solver
 from jaxnc._api.state import State
 from jaxnc._method.method import Method
 from jaxnc._optional import require
+from jaxnc._tracing.parameters import Layout
 from jaxnc.adapters import _host
 from jaxnc.adapters._preconditioner import chosen_by_size
 from jaxnc.adapters._scipy_problem import Problem
@@ -53,7 +54,7 @@ def adaptive(
     max_step_norm: float | None = None,
     check_curvature: bool | None = None,
     key: Array | None = None,
-    preconditioner: Preconditioner = "auto",
+    preconditioner: PreconditionerOption = "auto",
     **unknown_options: Any,
 ) -> Any:
     """Minimise a NumPy or JAX function in float64, and return an `OptimizeResult`.
@@ -113,7 +114,7 @@ def adaptive(
         )
         if callable(preconditioner):
             preconditioner = _host_preconditioner
-        chosen = chosen_by_size(preconditioner, method, [jnp.asarray(x0)])
+        chosen = chosen_by_size(preconditioner, method, Layout.split(x0)[0])
         kernel = _kernel(x0.size, problem.dtype, preconditioner=chosen, **fixed)
         run = _Run(kernel, problem, limits, report, x0)
         run.solve()

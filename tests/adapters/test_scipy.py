@@ -13,7 +13,6 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import logsumexp, softmax
 
 import jaxnc
-from jaxnc._precondition.learned import automatic
 
 START = np.array([-1.2, 1.0])
 
@@ -118,7 +117,7 @@ def test_leaves_an_exact_saddle(fun, jac):
 
 def test_takes_the_steps_of_minimize():
     with jax.enable_x64(True):
-        by_size = automatic([jnp.asarray(START)], None)
+        by_size = jaxnc.preconditioners.Dense()
         expected = jaxnc.minimize(jax_rosen, START, preconditioner=by_size, max_steps=6)
     result = solve(rosen, jac=rosen_der, hessp=rosen_hess_prod, options={"maxiter": 6})
     np.testing.assert_allclose(result.x, expected.x, rtol=1e-9)

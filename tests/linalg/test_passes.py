@@ -36,15 +36,18 @@ def solve(matrix, b, m=None, *, ritz=True, probing=False, limit=300, tolerance=1
     negative_pivots = "negative_pivots" in options
     operator = Operator(lambda v: [matrix @ v[0]], precondition, EPS, negative_pivots)
     task = passes.Task(
-        [b],
-        precondition and precondition([b]),
-        jnp.int32(limit),
-        jnp.int32(10_000),
-        jnp.asarray(tolerance, float),
-        jnp.bool_(probing),
-        excused=jnp.asarray(jnp.inf),
+        b=[b],
+        preconditioned=precondition and precondition([b]),
+        limit=jnp.int32(limit),
+        allowance=jnp.int32(10_000),
+        tolerance=jnp.asarray(tolerance, float),
+        relative_shift=jnp.where(probing, 1.5e-8, 0.0),
+        greatest_shift=jnp.asarray(jnp.inf),
+        absolute=jnp.bool_(probing),
     )
-    return passes.solve(operator, task, capacity=300, ritz=ritz, may_probe=True)
+    outcome = (passes.with_ritz_vector if ritz else passes.up_to_pivot)(operator, task, 300)
+    target = tolerance / jnp.linalg.norm(b)
+    return outcome, tridiagonal.left_end(outcome.rows, outcome.iterations, outcome.norm, target)
 
 
 def textbook_terms(matrix, b, count):
@@ -62,7 +65,7 @@ def textbook_terms(matrix, b, count):
 @given(seeds, sizes, st.booleans())
 def test_cg_solves_a_definite_system(seed, n, preconditioned):
     matrix, b = system("definite", n, seed)
-    outcome = solve(matrix, b, np.diag(1 / np.diag(matrix)) if preconditioned else None)
+    outcome, _ = solve(matrix, b, np.diag(1 / np.diag(matrix)) if preconditioned else None)
     np.testing.assert_allclose(outcome.s[0], np.linalg.solve(matrix, b), rtol=1e-6, atol=1e-8)
     assert outcome.d_curvature >= 0
     assert outcome.products == outcome.iterations
@@ -72,7 +75,7 @@ def test_cg_solves_a_definite_system(seed, n, preconditioned):
 @given(seeds, st.booleans())
 def test_s_sums_the_terms_of_textbook_cg(seed, negative_pivots):
     matrix, b = system("indefinite", 30, seed)
-    outcome = solve(matrix, b, limit=6, **({"negative_pivots": True} if negative_pivots else {}))
+    outcome, _ = solve(matrix, b, limit=6, **({"negative_pivots": True} if negative_pivots else {}))
     terms = textbook_terms(matrix, b, int(outcome.iterations))
     s = sum(term * (1 if pivot > 0 else -1 if negative_pivots else 0) for pivot, term in terms)
     np.testing.assert_allclose(outcome.s[0], s, rtol=1e-6, atol=1e-8)
@@ -85,26 +88,26 @@ def test_s_sums_the_terms_of_textbook_cg(seed, negative_pivots):
 def test_d_has_the_negative_curvature_that_is_reported(seed, n, ritz, preconditioned):
     matrix, b = system("indefinite", n, seed)
     m = np.diag(np.linspace(1, 9, n)) if preconditioned else None
-    outcome = solve(matrix, b, m, ritz=ritz)
+    outcome, spectrum = solve(matrix, b, m, ritz=ritz)
     d = np.asarray(outcome.d[0])
     assert outcome.d_curvature < 0
     assert outcome.d_curvature == pytest.approx(d @ matrix @ d, rel=1e-6)
     second_pass = outcome.products - outcome.iterations
     assert 0 < second_pass <= outcome.iterations if ritz else second_pass == 0
     if ritz and not preconditioned:
-        assert d @ matrix @ d / (d @ d) == pytest.approx(float(outcome.spectrum.value), rel=1e-6)
+        assert d @ matrix @ d / (d @ d) == pytest.approx(float(spectrum.value), rel=1e-6)
 
 
 def test_lanczos_carries_on_after_a_zero_first_pivot():
     matrix, b = np.diag([-3.0, -1, 1, 3]), np.ones(4)
-    outcome = solve(matrix, b)
+    outcome, _ = solve(matrix, b)
     assert outcome.iterations == 4
     assert outcome.d_curvature / np.sum(outcome.d[0] ** 2) == pytest.approx(-3)
     np.testing.assert_array_equal(outcome.s[0], 0)
 
 
 def test_a_product_that_is_not_finite_ends_the_run():
-    outcome = solve(np.diag([1.0, np.inf]), np.ones(2))
+    outcome, _ = solve(np.diag([1.0, np.inf]), np.ones(2))
     assert not outcome.finite
     np.testing.assert_array_equal(outcome.s[0], 0)
 
@@ -113,12 +116,12 @@ def test_a_product_that_is_not_finite_ends_the_run():
 @given(seeds, sizes, st.sampled_from(list(SPECTRA)), st.sampled_from([3, 300]))
 def test_the_probe_brackets_the_leftmost_eigenvalue(seed, n, kind, limit):
     matrix, b = system(kind, n, seed)
-    outcome = solve(matrix, b, probing=True, limit=limit, tolerance=1e-6, ritz=False)
+    outcome, spectrum = solve(matrix, b, probing=True, limit=limit, tolerance=1e-6, ritz=False)
     leftmost, slack = np.linalg.eigvalsh(matrix)[0], 1e-12 * np.abs(matrix).max()
-    assert outcome.spectrum.bound - slack <= leftmost <= outcome.spectrum.value + slack
+    assert spectrum.bound - slack <= leftmost <= spectrum.value + slack
     if limit == 300:
         assert (outcome.d_curvature < 0) == (leftmost < -1e-6)
-        assert leftmost < -1e-6 or outcome.spectrum.bound > -1e-6
+        assert leftmost < -1e-6 or spectrum.bound > -1e-6
 
 
 @pytest.mark.parametrize("shifts", [1, 2047])

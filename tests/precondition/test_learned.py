@@ -7,9 +7,9 @@ import pytest
 
 import jaxnc
 from jaxnc._linalg import vectors
-from jaxnc._precondition import learned
-from jaxnc._precondition.pairs import Lesson, Pair
+from jaxnc._linalg.space import Space
 from jaxnc.preconditioners import Dense, LimitedMemory
+from tests.precondition.made_up import lesson_of, site_at
 
 N = 7
 
@@ -33,23 +33,20 @@ def matrices(preconditioner, lessons, guess=1e-9, predicts=False):
     """The matrix that `preconditioner` holds after each of these pairs."""
 
     @jax.jit
-    def learn(state, lesson):
-        state = learned.learn(preconditioner, state, lesson, 1e-16)
-        matrix = jax.vmap(lambda v: vectors.ravel(preconditioner._apply(state, leaves(v))))(
-            np.eye(N)
-        )
-        return (
-            state,
-            matrix,
-            vectors.ravel(preconditioner._apply_to_gradient(state, 1, lesson.grad)),
-        )
+    def learn(state, before, w, y, expected, g):
+        # The radius is such that M starts as `guess` times the identity.
+        state = preconditioner._at(state, site_at(before, guess * vectors.norm(before))).state
+        state = preconditioner._learn(state, lesson_of(w, y, g, expected))
+        model = preconditioner._at(state, site_at(g))
+        matrix = jax.vmap(lambda v: vectors.ravel(model.apply(leaves(v))))(np.eye(N))
+        return state, matrix, -vectors.norm(g) * vectors.ravel(model.downhill)
 
-    state, g, matrix = preconditioner._blank(leaves(np.zeros(N))), np.zeros(N), np.eye(N)
+    g, matrix = np.ones(N), np.eye(N)
+    state = preconditioner._blank(leaves(g), Space(((2, 2), (3,)), (True, True)))
     for w, y in lessons:
-        g = g + np.nan_to_num(y)
+        before, g = g, g + np.nan_to_num(y)
         expected = w @ np.linalg.solve(matrix, w) if predicts else np.nan
-        pair = Pair(leaves(w), leaves(y), np.float64(expected))
-        state, matrix, mg = learn(state, Lesson(pair, pair, np.int32(1), leaves(g), guess))
+        state, matrix, mg = learn(state, leaves(before), leaves(w), leaves(y), expected, leaves(g))
         np.testing.assert_allclose(mg, matrix @ g, rtol=1e-7)
         yield np.asarray(matrix)
 
@@ -113,22 +110,6 @@ def test_a_pair_without_positive_curvature_is_ignored(preconditioner):
     (w, y), _ = good
     spoilt = [good[0], (w, -y), (w, y * np.nan), good[1]]
     np.testing.assert_allclose(taught(preconditioner, spoilt), taught(preconditioner, good))
-
-
-@pytest.mark.parametrize(
-    ("n", "flops", "choice"),
-    [
-        (1000, 1e4, None),
-        (1000, 2e5, None),
-        (1000, 5e6, Dense()),
-        (20_000, 5e6, LimitedMemory()),
-        (5000, 1e12, LimitedMemory()),  # worth its time, but over the memory limit
-        (100, None, Dense()),
-        (100_000, None, LimitedMemory()),
-    ],
-)
-def test_auto_chooses_from_size_and_cost(n, flops, choice):
-    assert learned.automatic([jnp.zeros(n)], flops) == choice
 
 
 def test_a_dense_matrix_that_cannot_fit_is_refused():

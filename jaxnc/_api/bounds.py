@@ -1,0 +1,110 @@
+"""`bounds=`, checked and laid out as two vectors."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxnc._checks import is_array, is_traced
+from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing.parameters import Layout, PyTree
+
+Bounds = tuple[PyTree, PyTree]
+
+_NO_BOUND = (-np.inf, np.inf)
+
+
+def check_form(bounds: Any) -> None:
+    if bounds is not None and not (isinstance(bounds, tuple) and len(bounds) == 2):
+        raise TypeError(
+            "bounds must be a tuple (lower, upper), such as (0, None), but it is a "
+            f"{type(bounds).__name__}"
+            + (f" of {len(bounds)}" if isinstance(bounds, tuple | list) else "")
+            + ". For SciPy's list of pairs, write bounds=tuple(np.transpose(pairs)), with -np.inf "
+            "and np.inf in place of None."
+        )
+
+
+def as_vectors(bounds: Bounds, layout: Layout, x: Vector) -> tuple[Vector, Vector]:
+    """Each side with an entry for each entry of x, and with its sharding."""
+    skeleton = layout.skeleton
+    places = skeleton.structure.unflatten(range(len(skeleton.leaves)))
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
+    sides = [_leaves(side, places, which) for which, side in enumerate(bounds)]
+    types, pieces = iter(zip(layout.shapes, layout.dtypes, strict=True)), []
+    for name, static, *pair in zip(names, skeleton.leaves, *sides, strict=True):
+        if static is None:
+            pieces += _pieces(f"x0{name}", pair, *next(types))
+    lower, upper = (
+        [
+            jnp.zeros_like(u) + side.astype(u.dtype)
+            for u, side in zip(x, layout.space.join(side), strict=True)
+        ]
+        for side in zip(*pieces, strict=True)
+    )
+    return lower, upper
+
+
+def _leaves(side: PyTree, places: PyTree, which: int) -> list[Any]:
+    """One entry of the side for each leaf of x0."""
+    if isinstance(side, list | tuple) and isinstance(places, int):
+        side = jax.tree.map(
+            lambda entry: _NO_BOUND[which] if entry is None else entry, side, is_leaf=_is_none
+        )
+        side = jnp.asarray(side) if is_traced(side) else np.asarray(side)
+    prefix: Any
+    given, prefix = jax.tree.flatten(side, is_leaf=_is_none)
+    try:
+        subtrees = prefix.flatten_up_to(places)
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"bounds[{which}] must have the structure of x0, {jax.tree.structure(places)}, where "
+            f"None, a number or an array may stand for a subtree. But it has {prefix}: {error}"
+        ) from error
+    pairs = zip(given, subtrees, strict=True)
+    return [entry for entry, subtree in pairs for _ in jax.tree.leaves(subtree)]
+
+
+def _is_none(entry: Any) -> bool:
+    return entry is None
+
+
+def _pieces(name: str, pair: list[Any], shape: tuple[int, ...], dtype: Any) -> list[list[Any]]:
+    """The two bounds of each piece of the vector that this leaf of x0 has."""
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return []
+    real = jnp.finfo(dtype).dtype
+    lower, upper = (_checked(name, which, side, shape) for which, side in enumerate(pair))
+    concrete = not is_traced((lower, upper))
+    if concrete and np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(
+            f"bounds leave no room for {name}: its lower bound must be at most its upper bound, "
+            "and neither may shut out every number. Write bounds=(lower, upper)."
+        )
+    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+    if is_complex and not (concrete and np.all(np.isinf(lower)) and np.all(np.isinf(upper))):
+        raise TypeError(
+            f"bounds cannot apply to {name}, which is complex. Give it None on both sides, or hold "
+            "its real and imaginary parts as real leaves."
+        )
+    piece = [jnp.broadcast_to(jnp.asarray(side).astype(real), shape) for side in (lower, upper)]
+    return [piece] * (1 + is_complex)
+
+
+def _checked(name: str, which: int, side: Any, shape: tuple[int, ...]) -> Any:
+    label = f"bounds[{which}] for {name}"
+    side = _NO_BOUND[which] if side is None else side
+    if not (isinstance(side, numbers.Real) or (is_array(side) and not jnp.iscomplexobj(side))):
+        raise TypeError(f"{label} must be None, a real number or a real array, but it is {side!r}.")
+    if np.ndim(side) > len(shape) or any(
+        given not in (1, wanted)
+        for given, wanted in zip(np.shape(side)[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{label} has shape {np.shape(side)}, which does not broadcast to {shape}."
+        )
+    if not is_traced(side) and np.isnan(np.asarray(side, float)).any():
+        raise ValueError(f"{label} holds a NaN. For no bound, write None or an infinity.")
+    return side if isinstance(side, jax.Array) else np.asarray(side, float)

@@ -1,0 +1,118 @@
+"""The search of a flat subspace, where curvature cannot tell a minimum from a saddle.
+
+A ladder of trials goes out along a flat direction, to either side in turn, until f falls or has
+clearly risen. A straight line seldom follows a curved valley, so from the top of the ladder the
+iteration itself makes an excursion. That counts as a step if it gets below the point that it left.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method.records import Point, Request
+
+GROWTH = 4.0  # from one rung to the next
+LOWEST_RUNG = 4.0**-9  # as a share of the ladder's length
+CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
+# An excursion ends once it has had both: enough of Newton's steps, or of a learned M's cheap ones.
+_EXCURSION_STEPS, _EXCURSION_HALF_COST = 20, 400
+
+
+class Surroundings(NamedTuple):
+    """What the choice of a flat direction knows beside the curvature."""
+
+    way_back: Vector  # from x to the start
+    inward: Vector | None  # with bounds, `Face.inward`
+    noise: Vector  # for an exact check, this round's standard normal vector
+
+
+class Lead(NamedTuple):
+    """A direction for the ladder."""
+
+    vector: Vector
+    needed: Array  # otherwise it serves only to test the quadratic model
+    retreats: Array  # the vector has the ladder's length
+
+
+def lead(
+    soft: Vector,
+    singular: Array,
+    curvatures: Vector | None,
+    noise: Vector,
+    around: Surroundings,
+    request: Request,
+    eps: float,
+) -> Lead:
+    """The soft random direction, unless some parameter has run onto a plateau.
+
+    The curvature of such an entry could not change f over the whole way that it has come, so one
+    round tries it back along that way.
+    """
+    vector, needed = soft, singular | (request.round > 0)
+    if around.inward is not None:
+        off_bounds = vectors.times(around.inward, [jnp.abs(u) for u in noise])
+        loose = vectors.largest(off_bounds) > 0
+        both = vectors.axpy(singular.astype(soft[0].dtype), unit(soft), unit(off_bounds))
+        vector, needed = vectors.select(loose, both, soft), needed | loose
+    if curvatures is None:
+        return Lead(vector, needed, jnp.bool_(False))
+    level = eps**0.5 * request.terms
+    lost = [h * w * w <= level for h, w in zip(curvatures, around.way_back, strict=True)]
+    back = vectors.where(lost, around.way_back)
+    retreats = (vectors.largest(back) > LOWEST_RUNG * request.scale) & (
+        request.round == jnp.where(singular, 0, 1)
+    )
+    return Lead(vectors.select(retreats, back, vector), needed, retreats)
+
+
+def unit(v: Vector) -> Vector:
+    return vectors.scale(vectors.ratio(1, vectors.wide_norm(v)), v)
+
+
+class Excursion(NamedTuple):
+    """The loop never pauses on an excursion, so no state holds one."""
+
+    anchor: Point  # the iterate that it left
+    grad_norm: Array  # there
+    away: Array
+    steps: Array
+    half_cost: Array  # the run's total when it left
+    distance: Array  # the sum of its steps
+
+
+def at_home(point: Point, grad_norm: Array) -> Excursion:
+    zero = jnp.int32(0)
+    return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, jnp.zeros_like(grad_norm))
+
+
+def _height(excursion: Excursion, fun: Array) -> Array:
+    return (fun - excursion.anchor.fun).astype(excursion.grad_norm.dtype)
+
+
+def has_escaped(excursion: Excursion, fun: Array, noise: Array) -> Array:
+    return excursion.away & (_height(excursion, fun) < -noise)
+
+
+def goes_on(excursion: Excursion, fun: Array, gain: Array, half_cost: Array, noise: Array) -> Array:
+    """Whether an excursion that has just stepped may still get below its anchor."""
+    levelled = (_height(excursion, fun) <= noise) & (gain <= noise)
+    spent = half_cost - excursion.half_cost >= _EXCURSION_HALF_COST
+    return excursion.away & ~levelled & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
+
+
+def followed(
+    excursion: Excursion,
+    point: Point,
+    grad_norm: Array,
+    away: Array,
+    length: Array,
+    half_cost: Array,
+) -> Excursion:
+    """The excursion after a turn that began at `point`, and has ended `away` or not."""
+    fresh = at_home(point, grad_norm)._replace(half_cost=half_cost)
+    old = vectors.select(excursion.away, excursion, fresh)
+    distance = jnp.where(away, old.distance + length, 0)
+    return old._replace(away=away, steps=old.steps + 1, distance=distance)

@@ -1,0 +1,138 @@
+"""A `Method`'s strings and flags become the parts of the iteration here, and nowhere else."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc._linalg import passes, vectors
+from jaxnc._linalg.lanczos import Operator
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method import effort, paths
+from jaxnc._method.box import Box
+from jaxnc._method.directions import Finder
+from jaxnc._method.method import Method
+from jaxnc._method.records import Limits
+from jaxnc._method.search import BySlopes, ByValues
+from jaxnc._method.termination import GradientRule, NewtonRule
+from jaxnc._precondition.protocol import Preconditioner
+from jaxnc._tracing.objective import Inputs, Objective
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that decides the compiled program, beside the types of its arguments."""
+
+    method: Method
+    objective: Objective
+    preconditioner: Preconditioner
+    records: bool  # keep `Iterate.record` up to date
+
+
+class Given(NamedTuple):
+    """The arrays that a plan runs on."""
+
+    inputs: Inputs
+    limits: Limits
+    bounds: tuple[Vector, Vector] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """These exist only while the loop is traced, so they cost nothing in the program."""
+
+    plan: Plan
+    given: Given
+    box: Box | None
+    termination: GradientRule
+    forcing: effort.Forcing
+    find: Finder
+    choose: paths.Chooser
+    search: ByValues
+    norm: Callable[[Vector], Array]
+    shares_with_model: bool  # some steps follow s = −Mg, with no CG
+
+    @property
+    def is_feasible(self) -> Array:
+        return ~self.box.is_empty() if self.box else jnp.bool_(True)
+
+
+def may_replace_cg(method: Method) -> bool:
+    """Whether the method leaves CG's parts as they are, so that "auto" may do without them."""
+    names = ("forcing", "s_rule", "d_rule", "safeguards")
+    return all(getattr(method, name) == getattr(Method, name) for name in names)
+
+
+def resolve(plan: Plan, given: Given) -> Parts:
+    method, objective, limits = plan.method, plan.objective, given.limits
+    eps, n, probes = objective.eps, objective.space.size, method.check_curvature
+    box = given.bounds and Box(*given.bounds)
+    tuned_guards, tuned_search = method.safeguards == "tuned", method.search == "tuned"
+    default_rule, all_pivots = limits.gtol is None, method.s_rule == "all-pivots"
+
+    # n products are then no more than half of what a probe may take.
+    small = objective.space.is_flat and 2 * n <= method.probe_iterations[0]
+    small &= method.d_rule == "pivot"  # the factors give no Ritz vector
+    capacity = method.probe_iterations[1] if probes and not small else 1
+    krylov = functools.partial(passes.up_to_pivot, capacity=capacity)
+    if method.d_rule == "ritz":
+        capacity = max(capacity, effort.CG_CAP)
+        krylov = functools.partial(passes.with_ritz_vector, capacity=capacity)
+    rule = NewtonRule if default_rule else GradientRule
+    return Parts(
+        plan=plan,
+        given=given,
+        box=box,
+        termination=rule(
+            limits,
+            eps,
+            probes,
+            method.probe_iterations,
+            verifies=tuned_search or default_rule,
+            explores=probes and (default_rule or box is not None),
+        ),
+        forcing=effort.Budget(method.forcing, eps)
+        if tuned_guards
+        else effort.Forcing(method.forcing),
+        find=Finder(
+            krylov=krylov if plan.preconditioner._needs_cg(n) else None,
+            # The paper's counts move with the last bit.
+            operator=functools.partial(
+                Operator, eps=eps, negative_pivots=all_pivots, careful=not tuned_guards
+            ),
+            # Curvature under the rounding error counts as that much, so s follows a flat valley.
+            step_shift=passes.RITZ_ROUNDING * eps if tuned_guards else 0.0,
+            exact_checks=small and (probes or default_rule),
+            probes=probes,
+            # A difference of gradients sees through `stop_gradient`, so such entries are sought.
+            rescales=default_rule or (probes and objective.hvp_name == "finite-difference"),
+            tests_model=default_rule,
+        ),
+        choose=paths.Chooser(
+            is_related=paths.by_angle if tuned_guards else paths.condition_1,
+            sums_negative_pivots=all_pivots,
+            unit_fallback=tuned_search,
+            negative_curvature=method.negative_curvature,
+            choice=method.choice,
+            tau=method.tau,
+            curved=method.curve is not None,
+            eps=eps,
+        ),
+        search=(BySlopes if tuned_search else ByValues)(
+            value=functools.partial(objective.value, given.inputs),
+            value_and_grad=functools.partial(objective.value_and_grad, given.inputs),
+            box=box,
+            beta=method.beta,
+            mu=method.mu,
+            curve=method.curve,
+            has_ladder=probes,
+            eps=eps,
+        ),
+        norm=functools.partial(
+            vectors.wide_norm, dot=vectors.dot if tuned_guards else vectors.plain_dot
+        ),
+        shares_with_model=plan.preconditioner._patience(n) is not None,
+    )

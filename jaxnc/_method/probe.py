@@ -1,0 +1,157 @@
+"""The last check: is there negative or flat curvature that the gradient does not show?
+
+A Krylov space grown from g misses every eigenvector orthogonal to g. So the probe runs CG on
+H + εI from a standard normal vector b. While every pivot is positive, the residual is a polynomial
+in H + εI times b, and that polynomial is at least 1 on the negative axis. A residual under δ
+therefore leaves an eigenvalue below −ε only if b was within δ of orthogonal to its eigenvector,
+which has a probability under δ. For a few parameters, the factorised Hessian answers exactly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnc._linalg import lanczos, tridiagonal, vectors
+from jaxnc._linalg.passes import Outcome
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method.units import Units
+from jaxnc._precondition.hessian import Factorised
+
+MISS_PROBABILITY = 1e-3  # δ
+# Beside a minimum with a symmetry, the gradient that is left bends H by a multiple of |g| / |x|.
+_CURVATURE_PER_GRADIENT = 100
+_GREATEST_SHIFT = 1.5e-8  # of |H|: the square root of float64's rounding unit
+_SQUARINGS = 10  # the 1024th power tells eigenvalues apart that differ by under 1%
+_FEW_ROWS = 8
+
+
+class Certificate(NamedTuple):
+    """What is known of the least eigenvalue of H."""
+
+    least: Array  # it is no greater than this; −inf stands for no figure
+    bound: Array  # and no less than this
+    singular: Array
+
+
+def no_certificate(dtype: jnp.dtype) -> Certificate:
+    unknown = jnp.full((), -jnp.inf, dtype)
+    return Certificate(unknown, unknown, jnp.bool_(False))
+
+
+def merged(old: Certificate, new: Certificate) -> Certificate:
+    """Of several probes at one point the weakest bound stands, or their chances to miss add up."""
+    least, bound = jnp.minimum(old.least, new.least), jnp.minimum(old.bound, new.bound)
+    return Certificate(least, bound, old.singular | new.singular)
+
+
+def relative_shift(eps: float) -> float:
+    """The greatest ε, as a multiple of |H|. Curvature above −ε counts as zero."""
+    return max(_GREATEST_SHIFT, lanczos.ROUNDING_MULTIPLE * eps)
+
+
+def excused(slope: Array, size: Array) -> Array:
+    """The negative curvature that a gradient of this norm explains, at an x of this norm."""
+    return jnp.where(slope > 0, _CURVATURE_PER_GRADIENT * slope / size, 0)
+
+
+class Reading(NamedTuple):
+    """What a probe saw."""
+
+    certificate: Certificate
+    norm: Array  # about |H|
+    soft: Vector  # a random direction that leans towards the least curvature
+    soft_curvature: Array  # soft'H soft
+    softness: Array  # the same in the units of curvature, for a unit vector
+
+
+def of_cg(outcome: Outcome, b: Vector, noise: Vector, units: Units | None, asked: Array) -> Reading:
+    """Read a run of CG on DHD from b, which is `noise` on the entries that D keeps."""
+    length = jnp.where(asked & outcome.finite, outcome.iterations, 0)
+    target = MISS_PROBABILITY / vectors.norm(b)
+    value, bound, norm = tridiagonal.left_end(outcome.rows, length, outcome.norm, target)
+    value = jnp.where(length > 0, value, 0)
+    singular = ~(value > outcome.shift)
+    # CG's sum is inverse(DHD + εI) b, or nothing if the first pivot was not positive.
+    size = vectors.largest(outcome.s)
+    summed = (size > 0) & jnp.isfinite(size)
+    u = vectors.select(summed, vectors.scale(1 / size, outcome.s), b)
+    square = vectors.dot(u, u)
+    curvature = jnp.where(summed, vectors.dot(u, b) / size - outcome.shift * square, 0)
+    softness = vectors.ratio(curvature, square)
+    if units is None:
+        return Reading(Certificate(value, bound, singular), norm, u, curvature, softness)
+
+    # By Ostrowski's theorem, H's eigenvalues are those of DHD times numbers in the range of 1/D².
+    stiffest = vectors.largest(units.curvatures)
+    softest = vectors.ratio(1, vectors.largest(units.scales) ** 2)
+    u = vectors.times(units.scales, u)
+    size = vectors.wide_norm(u)
+    u, curvature = vectors.scale(vectors.ratio(1, size), u), vectors.ratio(curvature, size * size)
+    least = value * jnp.where(value > 0, stiffest, softest)
+    least = jnp.where(units.uneven & summed, jnp.minimum(least, jnp.abs(curvature)), least)
+    bound = jnp.where(stiffest > 0, bound * jnp.where(bound > 0, softest, stiffest), 0)
+
+    # An entry that D leaves out is an eigenvector for the eigenvalue 0.
+    left_out = vectors.sub(noise, b)
+    size = vectors.norm(left_out)
+    others = vectors.scale(singular.astype(size.dtype), u)
+    u = vectors.select(size > 0, vectors.axpy(1 / size, left_out, others), u)
+    least, bound = (jnp.where(size > 0, jnp.minimum(v, 0), v) for v in (least, bound))
+    certificate = Certificate(least, bound, singular | (size > 0))
+    return Reading(certificate, norm * stiffest, u, curvature, softness)
+
+
+def of_factors(exact: Factorised, noise: Array, shift: Array, like: Vector) -> Reading:
+    """Read the factors. `shift` is ε, for the scaled matrix."""
+    factors, units = exact.factors, exact.units
+    flat = factors.curvatures <= shift
+    singular = jnp.any(flat) | (factors.lowest < -shift)
+    weights = noise * jnp.where(jnp.any(flat), flat.astype(noise.dtype), lax.rsqrt(factors.pivots))
+    lengths = jnp.sum((factors.directions * units[None, :]) ** 2, axis=1)
+    weights = jnp.where(lengths > 0, weights, 0)
+    curvature = jnp.sum(weights**2 * factors.curvatures)
+    # The trace of the inverse is at least its greatest eigenvalue.
+    doubt = exact.floor * jnp.sum(1 / factors.pivots)
+    bound = jnp.where(
+        singular | (doubt >= 1),
+        (jnp.minimum(factors.lowest, 0) - exact.floor) * jnp.max(exact.curvatures),
+        (1 - doubt) / jnp.sum(lengths / factors.pivots),
+    )
+    least = jnp.min(jnp.where(lengths > 0, factors.curvatures / lengths, jnp.inf))
+    return Reading(
+        certificate=Certificate(least, bound, singular),
+        norm=exact.norm,
+        soft=vectors.unravel(units * factors.combine(weights), like),
+        soft_curvature=curvature,
+        softness=jnp.min(factors.curvatures),
+    )
+
+
+def inverse_root(exact: Factorised) -> Array:
+    """A matrix R for which R'R is inverse(H), if H is positive definite."""
+    factors = exact.factors
+    return factors.directions * exact.units[None, :] * lax.rsqrt(factors.pivots)[:, None]
+
+
+def sharpened(certificate: Certificate, root: Array) -> Certificate:
+    """Close a positive bracket in on the least eigenvalue, by high powers of the inverse."""
+
+    def square(matrix: Array) -> Array:
+        if len(matrix) > _FEW_ROWS:
+            return vectors.contract(matrix.T, matrix)
+        return jnp.sum(matrix[:, :, None] * matrix[:, None, :], axis=0)
+
+    def squared(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, logarithm, weight = carry
+        trace = jnp.sum(power**2)
+        return square(power) / trace, logarithm + weight * jnp.log(trace), weight / 2
+
+    trace = jnp.sum(root**2)
+    inverse = square(root) / trace
+    start = inverse, jnp.zeros_like(trace), jnp.full_like(trace, 0.5)
+    power, logarithm, _ = lax.fori_loop(0, _SQUARINGS, squared, start)
+    least = 1 / (trace * jnp.sum(power * inverse))
+    bound = jnp.minimum(certificate.bound / jnp.exp(logarithm), least)
+    usable = (certificate.bound > 0) & (least > 0) & (bound > 0)
+    return vectors.select(usable, certificate._replace(least=least, bound=bound), certificate)

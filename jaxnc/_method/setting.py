@@ -1,0 +1,55 @@
+"""The problem as one step sees it: at the iterate, and with bounds on a face of the box."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method.carry import Iterate
+from jaxnc._method.directions import Directions
+from jaxnc._method.effort import Allotment
+from jaxnc._method.flat import Surroundings
+from jaxnc._method.parts import Parts
+from jaxnc._method.records import Request
+from jaxnc._precondition.protocol import Site
+
+
+class Setting(NamedTuple):
+    site: Site
+    grad: Vector  # without the entries that push against a bound that they lie on
+    allotment: Allotment
+    around: Surroundings
+    landing: Vector | None
+
+    def completed(self, found: Directions) -> Directions:
+        """s, with the moves of the entries that press on a bound."""
+        return found._replace(s=vectors.add(found.s, self.landing)) if self.landing else found
+
+
+def of(parts: Parts, it: Iterate, request: Request, noise: Vector) -> Setting:
+    x, grad, box = it.point.x, it.point.grad, parts.box
+    site = Site(
+        objective=parts.plan.objective,
+        inputs=parts.given.inputs,
+        x=x,
+        fun=it.point.fun,
+        grad=grad,
+        grad_norm=it.grad_norm,
+        free=None,
+        box=parts.given.bounds,
+        radius=it.effort.radius,
+        funds=jnp.where(request.probing, 0, request.funds),
+        key=it.key,
+        stream=it.counts.nhev,
+    )
+    allotment = parts.forcing.allot(it.effort, it.grad_norm, it.spent.nit, parts.given.limits.gtol)
+    noise = [rounds[jnp.minimum(request.round, len(rounds) - 1)] for rounds in noise]
+    around = Surroundings(vectors.sub(it.start, x), None, noise)
+    if box is None:
+        return Setting(site, grad, allotment, around, None)
+    face = box.face(x, grad, it.effort.reach, request.probing, request.slight)
+    on_face = vectors.where(face.free, grad)
+    site = site._replace(grad=on_face, grad_norm=parts.norm(on_face), free=face.free)
+    around = around._replace(inward=face.inward)
+    return Setting(site, box.feasible_part(x, grad), allotment, around, face.landing)
