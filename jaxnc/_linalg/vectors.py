@@ -84,8 +84,9 @@ def largest(x: Vector) -> Array:
 
 def wide_norm(x: Vector, dot: Callable[[Vector, Vector], Array] = dot) -> Array:
     """The Euclidean norm of a vector whose squares might overflow or underflow."""
-    limits = jnp.finfo(x[0].dtype)
-    unit = jnp.clip(largest(x), limits.tiny, 1 / limits.tiny)
+    limits, top = jnp.finfo(x[0].dtype), largest(x)
+    # Were a constant zero scaled by 1 / tiny, XLA would square the factor first.
+    unit = jnp.where(top == 0, 1, jnp.clip(top, limits.tiny, 1 / limits.tiny))
     scaled = scale(1 / unit, x)
     return unit * jnp.sqrt(dot(scaled, scaled))
 
