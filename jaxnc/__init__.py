@@ -8,10 +8,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxnc import preconditioners, rules
-from jaxnc._api.hessian_tools import inverse_hvp, leftmost_eigenpair
 from jaxnc._api.hessian_tools.covariance import covariance
 from jaxnc._api.hessian_tools.density import spectral_density
 from jaxnc._api.hessian_tools.eigenpairs import eigenpairs
+from jaxnc._api.hessian_tools.leftmost import leftmost_eigenpair
+from jaxnc._api.hessian_tools.solve import inverse_hvp
 from jaxnc._api.least_squares import least_squares
 from jaxnc._api.minimize import minimize
 from jaxnc._api.result import Result

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api import option_arrays
 from jaxnc._linalg import blocks, vectors
 from jaxnc._linalg.blocks import FlatMap
 from jaxnc._linalg.vectors import Vector
@@ -19,6 +21,7 @@ BATCH_SIZE = 32
 MAX_BYTES = 2**32
 # Up to this size, the whole matrix takes fewer products than an iteration usually does.
 SMALL = 1024
+_MOST_PRODUCTS = 100_000
 
 
 @functools.lru_cache(maxsize=32)
@@ -70,6 +73,13 @@ def check_memory(what: str, numbers: int, layout: Layout, max_bytes: Any, remedy
             f"{what} is too large: it needs about {needed / 2**30:,.3g} GiB, and max_bytes allows "
             f"{max_bytes / 2**30:,.3g} GiB. {remedy}, or raise max_bytes."
         )
+
+
+def allowance(max_cost: Any, x: Vector) -> Any:
+    """The most products. Rounding can make Lanczos need many times n of them."""
+    if max_cost is None:
+        return np.int32(min(1000 * vectors.size(x), _MOST_PRODUCTS))
+    return option_arrays.count((max_cost - 1) / 2)
 
 
 def no_derivative(tool: str) -> str:

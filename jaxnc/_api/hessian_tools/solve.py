@@ -1,0 +1,82 @@
+"""Linear systems with the Hessian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnc._api import option_arrays
+from jaxnc._api.hessian_tools import shared
+from jaxnc._linalg import symmlq
+from jaxnc._linalg.lanczos import Operator
+from jaxnc._linalg.vectors import LinearMap, Vector
+from jaxnc._tracing.objective import Inputs, Objective
+from jaxnc._tracing.parameters import Layout, PyTree
+
+
+def inverse_hvp(
+    fun: Callable[..., Array],
+    x: PyTree,
+    v: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    tol: float | Array | None = None,
+    max_cost: float | Array | None = None,
+    hvp: str | Callable[..., PyTree] = "auto",
+    preconditioner: Callable[..., PyTree] | None = None,
+) -> PyTree:
+    """Solve Hu = v, where H is the Hessian of `fun` at `x`. H may be indefinite.
+
+    Args:
+        fun: `fun(x, *args)` returns a real scalar.
+        x: Any pytree that `minimize` takes.
+        v: A pytree like `x`. Its complex leaves follow the convention of `jax.grad`.
+        args: A tuple, as for `minimize`.
+        tol: The residual to reach, as a fraction of |v|. None is close to the precision.
+        max_cost: A hard cap on the work, counted in gradients. None sets one from the size of `x`.
+        hvp: As for `minimize`.
+        preconditioner: None, or a function `apply(x, v, *args)` as for `minimize`.
+
+    Returns:
+        u, in the structure of `x`. It is all NaN if the system has no solution, if `max_cost` ran
+        out, or if rounding leaves u with fewer than two digits (four in float64).
+
+    Example:
+        >>> u = inverse_hvp(lambda x: x[0] ** 2 - 2 * x[1] ** 2, jnp.zeros(2), jnp.ones(2))
+        >>> print(f"{u[0]:.2f} {u[1]:.2f}")
+        0.50 -0.25
+    """
+    layout, point, frozen = Layout.split(x, "x")
+    shared.check_limits(tol, max_cost)
+    staged = shared.stage_hessian(fun, layout, point, frozen, args, hvp, preconditioner)
+    if isinstance(v, list | tuple) and jax.tree_util.treedef_is_leaf(layout.skeleton.structure):
+        v = jnp.asarray(v)
+    b = layout.flatten(v, "v", conjugate=True)
+    tolerance = None if tol is None else option_arrays.scalar(tol, layout.dtype)
+    solve = shared.compiled(solve_hessian, staged.objective)
+    u = solve(staged.inputs, point, b, tolerance, shared.allowance(max_cost, point))
+    return layout.merge_tangent(u, frozen)
+
+
+def solve_hessian(
+    objective: Objective,
+    inputs: Inputs,
+    x: Vector,
+    b: Vector,
+    tol: Array | None = None,
+    allowance: Array | None = None,
+) -> Vector:
+    """inverse(H) b, or NaN. JAX differentiates and transposes it as the exact solve."""
+    noise, precondition = shared.noise(objective), None
+    if objective.preconditioner is not None:
+        precondition = functools.partial(objective.precondition, *lax.stop_gradient((inputs, x)))
+    tolerance = noise**0.75 if tol is None else tol
+    products = shared.allowance(None, x) if allowance is None else allowance
+
+    def solve(matvec: LinearMap, b: Vector) -> Vector:
+        return symmlq.solve(Operator(matvec, precondition, noise), b, tolerance, products)
+
+    return lax.custom_linear_solve(objective.hessian(inputs, x), b, solve, symmetric=True)
