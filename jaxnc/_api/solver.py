@@ -32,6 +32,7 @@ from jaxnc._storage.stamping import Stamp
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.objective import Staged, check_hvp, stage_objective
 from jaxnc._tracing.parameters import Layout, PyTree, warn_of_fixed_floats
+from jaxnc._tracing.squares import SumOfSquares
 
 DEFAULT_MAX_STEPS = 50_000
 _BYTES_PER_RECORD = 52  # in float64
@@ -97,6 +98,9 @@ class Solver:
         if callback is not None:
             _checks.function("callback", callback, "(record)")
 
+        if has_aux and isinstance(fun, SumOfSquares):  # so its residual returns the pair
+            fun = dataclasses.replace(fun, has_aux=True)
+
         self._fun, self._has_aux, self._hvp, self._bounds = fun, has_aux, hvp, bounds
         self._gtol = method.gtol if gtol is None else gtol
         self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
@@ -156,6 +160,7 @@ class Solver:
         chosen = self._preconditioner or automatic(
             layout.space, layout.dtype, staged.objective, may_replace_cg(self._method)
         )
+        chosen._check(staged.objective)
         blank = under_mesh_of(x, carry.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
         labels = Labels(layout, staged.aux, staged.objective.hvp_name, chosen)

@@ -42,6 +42,11 @@ class Space:
         return sum(map(math.prod, self.shapes))
 
     @property
+    def arrays(self) -> int:
+        """The number of arrays in a vector."""
+        return len(list(self._groups()))
+
+    @property
     def is_flat(self) -> bool:
         """Whether a vector is one flat array, which no device holds only a part of."""
         return not any(self.apart)

@@ -42,6 +42,7 @@ class Survey(NamedTuple):
 class Directions(NamedTuple):
     s: Vector
     s_curvature: Array  # s'Hs, kept only where negative pivots are summed
+    s_bend: Array  # if s is the chord of a curve, the part of g's that the curve's tangent lacks
     first_curvature: Array  # g'Hg / g'g, or NaN
     d: Vector  # of any length and sign; after a probe with none to offer, the ladder's direction
     d_curvature: Array  # d'Hd; there is a d only where this is negative
@@ -96,7 +97,7 @@ class Finder:
 
     def _by_model(self, site: Site, model: Model, cut_short: Array) -> Directions:
         """s = −Mg, with no product."""
-        s = vectors.scale(site.grad_norm, site.masked(model.downhill))
+        s = site.masked(model.step or vectors.scale(site.grad_norm, model.downhill))
         zero, none, no = jnp.zeros_like(site.grad_norm), jnp.int32(0), jnp.bool_(False)
         survey = Survey(zero, zero, no, probe.no_certificate(zero.dtype), zero, zero, no, no)
         n = vectors.size(s)
@@ -104,6 +105,7 @@ class Finder:
         return Directions(
             s,
             zero,
+            zero + model.bend,
             zero,
             s,
             zero,
@@ -176,6 +178,7 @@ class Finder:
         found = Directions(
             s=unscaled(vectors.scale(size, outcome.s)),
             s_curvature=size**2 * outcome.s_curvature,
+            s_bend=jnp.zeros_like(size),
             first_curvature=jnp.where(accurate | bool(apply), jnp.nan, outcome.rows[0, 0]),
             d=unscaled(outcome.d),
             d_curvature=outcome.d_curvature,

@@ -121,7 +121,7 @@ def _taught(
         length=report.length,
         gain=report.gain,
         model_held=held,
-        bent_down=found.slope <= ray.slope,
+        bent_down=(found.slope <= ray.slope) & (not parts.plan.preconditioner._sizes_its_steps),
         iterations=directions.iterations,
         cost=(intent.half_cost + found.half_cost) // 2,
         surprise=jnp.where(comparable, jnp.abs(fall - directions.residual), 1),

@@ -57,8 +57,8 @@ def condition_1(slope: Array, norm: Array, grad_norm: Array, n: int, eps: float)
 
 
 def by_angle(slope: Array, norm: Array, grad_norm: Array, n: int, eps: float) -> Array:
-    """Mixed units can turn Newton's step almost at a right angle to −g, so the bound is loose."""
-    return slope / norm <= -(eps**2) * grad_norm
+    """Mixed units can turn Newton's step all but at a right angle to −g, so the bound is loose."""
+    return slope / norm <= -(float(jnp.finfo(norm.dtype).tiny) ** 0.5) * grad_norm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Chooser:
 
     def _newton_ray(self, found: Directions, g: Vector, grad_norm: Array) -> tuple[Ray, Array]:
         """s if it meets Condition 1, or else −g."""
-        norm, slope = vectors.norm(found.s), vectors.dot(g, found.s)
+        norm, slope = vectors.norm(found.s), vectors.dot(g, found.s) - found.s_bend
         related = self.is_related(slope, norm, grad_norm, vectors.size(g), self.eps)
         related &= (slope < 0) & jnp.isfinite(slope)
         curvature = found.s_curvature if self.sums_negative_pivots else -slope

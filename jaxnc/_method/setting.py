@@ -29,6 +29,8 @@ class Setting(NamedTuple):
 
 def of(parts: Parts, it: Iterate, request: Request, noise: Vector) -> Setting:
     x, grad, box = it.point.x, it.point.grad, parts.box
+    allotment = parts.forcing.allot(it.effort, it.grad_norm, it.spent.nit, parts.given.limits.gtol)
+    stepping = ~(request.probing | request.accurate)
     site = Site(
         objective=parts.plan.objective,
         inputs=parts.given.inputs,
@@ -40,10 +42,11 @@ def of(parts: Parts, it: Iterate, request: Request, noise: Vector) -> Setting:
         box=parts.given.bounds,
         radius=it.effort.radius,
         funds=jnp.where(request.probing, 0, request.funds),
+        distance=request.distance,
+        alone=stepping & (allotment.limit == 0),
         key=it.key,
         stream=it.counts.nhev,
     )
-    allotment = parts.forcing.allot(it.effort, it.grad_norm, it.spent.nit, parts.given.limits.gtol)
     noise = [rounds[jnp.minimum(request.round, len(rounds) - 1)] for rounds in noise]
     around = Surroundings(vectors.sub(it.start, x), None, noise)
     if box is None:

@@ -34,7 +34,9 @@ def begin(parts: Parts, it: Iterate, noise: Vector, live: Array) -> tuple[Intent
 
     # Step 3 searches along s from 1, by (2.2). Step 4 searches along d from σ, by (2.3)-(2.5).
     intent = Intent(request, found, path, chosen, model.state, model.work, here.site.free)
-    conditions = terms.of_search(parts.search, it, intent)
+    conditions = terms.of_search(
+        parts.search, it, intent, parts.plan.preconditioner._sizes_its_steps
+    )
     return intent, parts.search.start(it.point, path, conditions)
 
 

@@ -152,6 +152,7 @@ class GradientRule:
     probe_iterations: tuple[int, int]
     verifies: bool  # a failed step is tried again with an accurate s before the run gives up
     explores: bool  # a ladder is followed by an excursion
+    sized: bool = False  # the preconditioner's own steps measure the distance to a solution
 
     _cheap_probe = _CHEAP_PROBE_WITH_GTOL
 
@@ -385,7 +386,11 @@ class NewtonRule(GradientRule):
         # An accurate step that bears its model out buys another window.
         count = jnp.where(slow & report.accurate, _SLOW_WINDOWS - 1, control.window.slow)
         control = control._replace(window=control.window._replace(slow=count))
-        verify = small | (slow & ~report.accurate) | (survey.uneven & (held | gains))
+        near = small
+        if self.sized:  # such steps go on until one would have settled the run, were it Newton's
+            arrived = (report.share <= t) & (small | (report.decrement <= negligible))
+            near = jnp.where(report.products == 0, arrived, small)
+        verify = near | (slow & ~report.accurate) | (survey.uneven & (held | gains))
         return control, verdict, probed, verify
 
     def _windowed(self, control: Control, report: Report) -> tuple[Control, Array]:

@@ -36,7 +36,8 @@ class Intent(NamedTuple):
         return self.work.half_cost + Work(self.found.products).half_cost
 
 
-def of_search(search: ByValues, it: Iterate, intent: Intent) -> Terms:
+def of_search(search: ByValues, it: Iterate, intent: Intent, sized: bool) -> Terms:
+    """If the preconditioner's own steps are `sized`, their first trial is not cut short."""
     request, found, path, chosen = intent[:4]
     origin, grad_norm, effort = it.point, it.grad_norm, it.effort
     tuned, survey, root_n = (
@@ -51,6 +52,8 @@ def of_search(search: ByValues, it: Iterate, intent: Intent) -> Terms:
         has_natural_length = chosen.related | (path.kind == Direction.CURVE)
         first = jnp.where(used_cg, first, likely_step(effort, chosen.s_slope))
         first = jnp.where(has_natural_length, jnp.minimum(first, within_radius), within_radius)
+        if sized:
+            first = jnp.where(chosen.related & ~used_cg, 1, first)
         as_long_as_s = jnp.minimum(found.d_multiple * chosen.d_length, effort.radius)
         along_d = jnp.where(as_long_as_s > 0, as_long_as_s, along_d)
     first = jnp.where(path.kind == Direction.NEGATIVE_CURVATURE, along_d, first)

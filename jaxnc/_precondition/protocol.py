@@ -30,6 +30,8 @@ class Site(NamedTuple):
     free: Vector | None  # with bounds, whether each entry may move
     box: tuple[Vector, Vector] | None  # the objective must not be evaluated outside it
     radius: Array  # a step should be no longer than this
+    distance: Array  # the objective must not be evaluated further than this from x
+    alone: Array  # s will be M's own step, with no CG
     funds: Array  # the half cost that may still be spent; 0 if this turn has no use for M
     key: Array  # for `vectors.random_normal`, whose streams from `stream` on are unused ...
     stream: Array  # ... and each product that is reported uses one up
@@ -66,6 +68,10 @@ class Model(NamedTuple):
     apply: LinearMap | None  # None is the identity
     downhill: Vector  # M times the site's `downhill`; where CG's budget is zero, s is |g| times it
     work: Work = Work()
+    step: Vector | None = None  # a better s than that, which only a site that is `alone` needs
+    bend: Any = (
+        0.0  # g'(step − tangent), where the step is the chord of a curve that leads downhill
+    )
 
 
 class Preconditioner:
@@ -76,6 +82,11 @@ class Preconditioner:
     """
 
     _name: ClassVar[str] = "none"  # for `result.preconditioner` and the stamp
+    # M's own step has about the right length. Its search starts with all of it, and CG waits.
+    _sizes_its_steps: ClassVar[bool] = False
+
+    def _check(self, objective: Objective) -> None:
+        """Refuse an objective that this kind cannot serve."""
 
     def _blank(self, x: Vector, space: Space) -> Any:
         """The state before the first step. This is also where too large a problem is refused."""

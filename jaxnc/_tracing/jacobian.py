@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxnc._checks import is_traced
 from jaxnc._linalg import vectors
+from jaxnc._linalg.damped import gram
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing import chunks, flops, graph, rows, squares
 from jaxnc._tracing.graph import Atom
@@ -76,7 +77,7 @@ class _Block:
 
     def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
         if self.count <= self.chunk_size:
-            return gram(self.matrix(inputs, x))
+            return gram(_compiled(self.matrix)(inputs, x))
         data, blocks = self._data(inputs, x), chunks.count_blocks(self.count, self.chunk_size)
         length = self.count // blocks
         count = math.ceil(length / (self.chunk_size // blocks))
@@ -153,6 +154,7 @@ class Residuals:
     def __init__(self, jaxpr: Any, results: Sequence[Atom], arrays_in_x: int) -> None:
         self._jaxpr, self._results, self._arrays_in_x = jaxpr, results, arrays_in_x
         self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
+        self.dtype = jaxpr.invars[-1].aval.dtype
         self.m = sum(result.aval.size for result in results)
 
     def __call__(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
@@ -166,9 +168,10 @@ class Residuals:
         return sum(grams, start=jnp.zeros((self.n, self.n), x[0].dtype))
 
     def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
-        """The rows of J that are not constant, in no particular order."""
+        """J, with its rows in no particular order."""
         matrices = [_compiled(block.matrix)(inputs, x) for block in self._usable_blocks]
-        return jnp.concatenate(matrices) if matrices else jnp.zeros((1, self.n), x[0].dtype)
+        constant = jnp.zeros((self.m - sum(map(len, matrices)), self.n), self.dtype)
+        return jnp.concatenate([*matrices, constant] if len(constant) else matrices)
 
     @property
     def has_jacobian(self) -> bool:
@@ -176,12 +179,12 @@ class Residuals:
         return self._blocks is not None
 
     @property
-    def jacobian_flops(self) -> float:
+    def least_flops(self) -> float:
         """A rough count of the arithmetic in J. Asking traces no derivative."""
         return sum(min(way.flops for way in _ways(block)) for block in self._groups)
 
     @property
-    def working_flops(self) -> float:
+    def flops(self) -> float:
         """The same count, for the modes of differentiation that work."""
         return sum(block.flops for block in self._usable_blocks)
 
@@ -233,11 +236,13 @@ class Residuals:
         return self._blocks
 
 
-def residuals_of(objective: Objective, x: Vector) -> Residuals | None:
+def residuals_of(objective: Objective) -> Residuals | None:
     """The residuals, if the value is that of a `sum_of_squares`. They take `inputs.fun`."""
     fun = objective.fun
     rules_changed = objective.gradient is not None
-    return _residuals_of((fun.with_new_rules or fun) if rules_changed else fun, len(x))
+    return _residuals_of(
+        (fun.with_new_rules or fun) if rules_changed else fun, objective.space.arrays
+    )
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
@@ -249,11 +254,6 @@ def _residuals_of(fun: Program, arrays_in_x: int) -> Residuals | None:
         if len(eqn.outvars) == 1 and eqn.outvars[0] is jaxpr.outvars[0]:
             return Residuals(jaxpr, eqn.invars, arrays_in_x)
     return None
-
-
-def gram(matrix: Array) -> Array:
-    """A'A."""
-    return vectors.contract(matrix.T, matrix)
 
 
 def _is_sum(eqn: Any) -> bool:

@@ -28,7 +28,7 @@ line, plane = by_row(one), by_row(pair)
 def staged(fun, x=X, args=(T,)):
     layout, vector, frozen = Layout.split(x)
     found = stage_objective(fun, layout, vector, frozen, args)
-    return jacobian.residuals_of(found.objective, vector), found.inputs.fun, vector
+    return jacobian.residuals_of(found.objective), found.inputs.fun, vector
 
 
 def expected_gram(residual):
@@ -154,7 +154,7 @@ def test_a_row_with_one_residual_costs_about_one_gradient():
         return jnp.sum(jnp.sin(x * t))
 
     whole = cost(lambda x, t: jax.vmap(wide, (None, 0))(x, t))
-    assert cost(by_row(wide)).jacobian_flops < whole.jacobian_flops / 200
+    assert cost(by_row(wide)).least_flops < whole.least_flops / 200
 
 
 def test_an_effect_happens_once_for_each_row():

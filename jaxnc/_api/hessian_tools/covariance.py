@@ -85,7 +85,7 @@ def covariance(
     shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
     if isinstance(fun, SumOfSquares):
-        residuals = residuals_of(objective, point)
+        residuals = residuals_of(objective)
         if residuals is not None:
             what = f"The Jacobian of {residuals.m:,} residuals and {n:,} variables"
             stored += _JACOBIANS_STORED * residuals.m * n
