@@ -23,7 +23,7 @@ MISS_PROBABILITY = 1e-3  # δ
 _CURVATURE_PER_GRADIENT = 100
 _GREATEST_SHIFT = 1.5e-8  # of |H|: the square root of float64's rounding unit
 _SQUARINGS = 10  # the 1024th power tells eigenvalues apart that differ by under 1%
-_FEW_ROWS = 8
+_FEW_ROWS = 15  # up to here, a matrix product is quicker written out
 
 
 class Certificate(NamedTuple):
