@@ -47,7 +47,7 @@ class Directions(NamedTuple):
     d: Vector  # of any length and sign; after a probe with none to offer, the ladder's direction
     d_curvature: Array  # d'Hd; there is a d only where this is negative
     d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
-    d_multiple: Array  # of d, that is as long as s in the units of curvature; 0 if not known
+    d_multiple: Array  # of d, that s holds; 0 if not known
     iterations: Array  # of CG; a factorisation counts as one
     products: Array
     residual: Array  # of s, relative to g
@@ -150,8 +150,9 @@ class Finder:
             draw = functools.partial(vectors.random_normal, site.key, site.stream)
             noise = backend.when(probing, draw, b)
             b = vectors.where(measure.scales, noise) if measure else site.masked(noise)
-            mb = vectors.select(probing, b, mb)
-            apply = apply and functools.partial(backend.when_cheap, ~probing, apply)
+            plain = probing | request.tethered  # then b is not the gradient that M has followed
+            mb = vectors.select(plain, b, mb)
+            apply = apply and functools.partial(backend.when_cheap, ~plain, apply)
 
         def by_purpose(probe: float, accurate_solve: float, step: Array | float) -> Array:
             return jnp.where(probing, probe, jnp.where(accurate, accurate_solve, step))
@@ -224,7 +225,9 @@ class Finder:
             s=vectors.unravel(exact.units * s, site.x),
             d=vectors.unravel(exact.units * d, site.x),
             d_curvature=jnp.where(negative, least, 0),
-            d_multiple=jnp.where(request.probing, 0, jnp.sqrt(jnp.sum(s * s))),
+            d_multiple=jnp.where(
+                request.probing, 0, jnp.abs(jnp.sum(d * g)) / jnp.maximum(-least, exact.floor)
+            ),
             first_curvature=found.first_curvature + jnp.nan,
             iterations=jnp.int32(1),
             products=jnp.int32(len(x)),
@@ -278,7 +281,7 @@ class Finder:
                 norm=reading.norm,
                 rise=jnp.where(lead.needed, 0, rise),
                 needs_ladder=lead.needed,
-                retreats=lead.retreats,
+                retreats=lead.retreats & ~takes_d,
             ),
         )
 

@@ -17,6 +17,8 @@ from jaxnc._method.records import Point, Request
 GROWTH = 4.0  # from one rung to the next
 LOWEST_RUNG = 4.0**-9  # as a share of the ladder's length
 CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
+DEEPER = 30.0  # the growth of that share from round to round, for a retreat
+BISECTIONS = 16  # of the way back
 # An excursion ends once it has had both: enough of Newton's steps, or of a learned M's cheap ones.
 _EXCURSION_STEPS, _EXCURSION_HALF_COST = 20, 400
 
@@ -34,7 +36,7 @@ class Lead(NamedTuple):
 
     vector: Vector
     needed: Array  # otherwise it serves only to test the quadratic model
-    retreats: Array  # the vector has the ladder's length
+    retreats: Array  # the vector leads to the start, and the search is for the plateau's edge
 
 
 def lead(
@@ -48,8 +50,8 @@ def lead(
 ) -> Lead:
     """The soft random direction, unless some parameter has run onto a plateau.
 
-    The curvature of such an entry could not change f over the whole way that it has come, so one
-    round tries it back along that way.
+    The curvature of such an entry could not change f over the whole way that it has come, so it
+    is tried back along that way, in the rounds that have no tether.
     """
     vector, needed = soft, singular | (request.round > 0)
     if around.inward is not None:
@@ -62,10 +64,23 @@ def lead(
     level = eps**0.5 * request.terms
     lost = [h * w * w <= level for h, w in zip(curvatures, around.way_back, strict=True)]
     back = vectors.where(lost, around.way_back)
-    retreats = (vectors.largest(back) > LOWEST_RUNG * request.scale) & (
-        request.round == jnp.where(singular, 0, 1)
-    )
+    retreats = needed & ~tethers(request.round)
+    retreats &= vectors.largest(back) > LOWEST_RUNG * request.scale
     return Lead(vectors.select(retreats, back, vector), needed, retreats)
+
+
+def tethers(round: Array) -> Array:
+    """Whether this round's excursion moves only across the line to the iterate.
+
+    Where f is one power of the distance, Newton's step heads straight back, and would never turn
+    into a narrow cone that leads down.
+    """
+    return round % 2 == 1
+
+
+def across(v: Vector, line: Vector) -> Vector:
+    """v, without its part along a line that has unit length or is zero."""
+    return vectors.axpy(-vectors.dot(v, line), line, v)
 
 
 def unit(v: Vector) -> Vector:
@@ -88,19 +103,14 @@ def at_home(point: Point, grad_norm: Array) -> Excursion:
     return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, jnp.zeros_like(grad_norm))
 
 
-def _height(excursion: Excursion, fun: Array) -> Array:
-    return (fun - excursion.anchor.fun).astype(excursion.grad_norm.dtype)
-
-
 def has_escaped(excursion: Excursion, fun: Array, noise: Array) -> Array:
-    return excursion.away & (_height(excursion, fun) < -noise)
+    return excursion.away & ((excursion.anchor.fun - fun).astype(noise.dtype) > noise)
 
 
-def goes_on(excursion: Excursion, fun: Array, gain: Array, half_cost: Array, noise: Array) -> Array:
+def goes_on(excursion: Excursion, gain: Array, half_cost: Array, noise: Array) -> Array:
     """Whether an excursion that has just stepped may still get below its anchor."""
-    levelled = (_height(excursion, fun) <= noise) & (gain <= noise)
     spent = half_cost - excursion.half_cost >= _EXCURSION_HALF_COST
-    return excursion.away & ~levelled & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
+    return excursion.away & (gain > noise) & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
 
 
 def followed(

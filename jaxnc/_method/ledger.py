@@ -37,7 +37,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
     directions, chosen, kind = intent.found, intent.chosen, intent.path.kind
     along_s, on_ladder = kind == Direction.NEWTON, kind == Direction.PERTURBATION
     share = termination.relative_size(directions.s, it.point.x, it.control)
-    has_top = on_ladder & ~found.accepted & (found.alpha != 0)
+    has_top = on_ladder & ~found.accepted & (found.alpha != 0) & jnp.isfinite(found.point.fun)
     return Report(
         accepted=found.accepted,
         has_top=has_top,

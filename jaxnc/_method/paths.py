@@ -78,7 +78,7 @@ class Chooser:
         self, found: Directions, g: Vector, grad_norm: Array, request: Request
     ) -> tuple[Path, Chosen]:
         s, related = self._newton_ray(found, g, grad_norm)
-        d, d_length = _unit_ray(found.d, found.d_curvature, g)
+        d, d_length = _unit_ray(found.d, found.d_curvature, g, ~found.survey.retreats)
         has_d = (found.d_curvature < 0) & (request.probing | self.negative_curvature)
         offered = has_d & request.trusts_d
         along_s = Path(jnp.int32(Direction.NEWTON), s, None)
@@ -126,17 +126,19 @@ class Chooser:
         return ray._replace(unscaled=vectors.select(related, found.s, g)), related
 
 
-def _unit_ray(vector: Vector, curvature: Array, g: Vector) -> tuple[Ray, Array]:
+def _unit_ray(
+    vector: Vector, curvature: Array, g: Vector, may_turn: Array | bool = True
+) -> tuple[Ray, Array]:
     """The vector at unit length, signed so that g'd ≤ 0 with sgn(0) = +1, and its length before."""
     norm, slope = vectors.norm(vector), vectors.dot(g, vector)
-    factor = vectors.ratio(jnp.where(slope > 0, -1, 1).astype(norm.dtype), norm)
+    factor = vectors.ratio(jnp.where(may_turn & (slope > 0), -1, 1).astype(norm.dtype), norm)
     ray = Ray(vector, factor, jnp.ones_like(norm), factor * slope, curvature * factor * factor)
     return together((ray, norm))
 
 
 def _candidates(s: Ray, d: Ray, grad_norm: Array, length: Array) -> Candidates:
-    """(2.1) depends on the units of x. Given the `length` of a d that is as long as s in the units
-    of curvature, it is applied in those units, scaled so that |s| = 1."""
+    """(2.1) depends on the units of x. Given the `length` of d's share of s, it is applied in units
+    in which that share and s itself both have length 1."""
     plain = Candidates(grad_norm, s.norm, s.slope, d.slope, d.curvature)
     one = jnp.ones_like(length)
     scaled = Candidates(grad_norm * s.norm, one, s.slope, length * d.slope, length**2 * d.curvature)

@@ -89,6 +89,7 @@ class Request(NamedTuple):
     accurate: Array  # a step whose s is accurate enough to judge the point by
     probing: Array  # a look for negative or flat curvature, in place of s
     trusts_d: Array  # a d may be taken
+    tethered: Array  # a step of an excursion that keeps its distance from the iterate
     round: Array  # the probes that this point has had
     iterations: Array  # the cap on a probe or an accurate solve
     funds: Array  # the half cost that may be spent

@@ -41,6 +41,8 @@ class Terms(NamedTuple):
     used_cg: Array
     vets: Array  # the direction is random, so a first trial looks for frozen entries in it
     tests_model: Array  # the ladder ends at its first rung if the quadratic model holds there
+    retreats: Array  # in place of the ladder, bisect each entry's way back for its plateau's edge
+    way_back: Vector | None
 
 
 class Found(NamedTuple):
@@ -322,6 +324,10 @@ class BySlopes(ByValues):
         applies = vets & ((path.kind == Direction.PERTURBATION) | (trial.slope != 0))
         vector = path.ray.unscaled
         vector = vectors.select(applies, vectors.where(trial.grad, vector), vector)
+        if (way_back := before.terms.way_back) is not None:
+            bisects = before.terms.retreats & self._has_trial(after)
+            moved = _bisected(vector, way_back, trial.grad, before)
+            vector = vectors.select(bisects, moved, vector)
         return after._replace(
             alpha=jnp.where(vets, before.alpha, after.alpha),
             path=path._replace(ray=path.ray._replace(unscaled=vector)),
@@ -345,8 +351,26 @@ def _on_ladder(now: _Progress, trial: _Trial, finite: Array) -> tuple[Array, Arr
     above = jnp.clip(-flat.GROWTH * alpha, flat.LOWEST_RUNG * terms.longest, terms.longest)
     climbed = (-alpha >= terms.longest) | (jnp.maximum(top, change) >= terms.clear_rise)
     following = jnp.where(alpha > 0, -alpha, jnp.where(climbed, 0, above))
-    kept = acceptable | (higher & ~held)
-    return acceptable, kept, jnp.where(acceptable | held, 0, following), held & ~acceptable
+    # Once f falls, the ladder goes on to that side for as long as it does.
+    acceptable &= ~now.accepted | (change < top)
+    onward = jnp.clip(flat.GROWTH * alpha, -terms.longest, terms.longest)
+    onward = jnp.where(acceptable & (onward != alpha), onward, 0)
+    following = jnp.where(acceptable | now.accepted, onward, jnp.where(held, 0, following))
+    kept = acceptable | (higher & ~held & ~now.accepted)
+    again = jnp.where(~acceptable & (now.trials < flat.BISECTIONS), alpha, 0)
+    following = jnp.where(terms.retreats, again, following)
+    return acceptable, kept | terms.retreats, following, held & ~acceptable
+
+
+def _bisected(vector: Vector, way_back: Vector, grad: Vector, now: _Progress) -> Vector:
+    """Each entry goes out again if its slope can change f over its way back, and else further in."""
+    stride = 0.5 ** (now.trials + 1).astype(now.alpha.dtype)
+
+    def moved(v: Array, w: Array, g: Array) -> Array:
+        further = jnp.where(v == w, v, v + stride * w)
+        return jnp.where(jnp.abs(g * w) <= now.terms.clear_rise, further, v - stride * w)
+
+    return list(map(moved, vector, way_back, grad))
 
 
 def _ended(end: _Progress, point: Point, values: Array, gradients: Array, cost: Array) -> Found:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
+from jaxnc._method import flat
 from jaxnc._method.carry import Iterate
 from jaxnc._method.directions import Directions
 from jaxnc._method.effort import Allotment
@@ -21,9 +22,12 @@ class Setting(NamedTuple):
     allotment: Allotment
     around: Surroundings
     landing: Vector | None
+    tether: Vector | None = None  # the line to an excursion's anchor, or zero
 
     def completed(self, found: Directions) -> Directions:
-        """s, with the moves of the entries that press on a bound."""
+        """s, with the moves of the entries that press on a bound, or else across its tether."""
+        if self.tether is not None:
+            return found._replace(s=flat.across(found.s, self.tether))
         return found._replace(s=vectors.add(found.s, self.landing)) if self.landing else found
 
 
@@ -49,6 +53,14 @@ def of(parts: Parts, it: Iterate, request: Request, noise: Vector) -> Setting:
     )
     noise = [rounds[jnp.minimum(request.round, len(rounds) - 1)] for rounds in noise]
     around = Surroundings(vectors.sub(it.start, x), None, noise)
+    if box is None and it.excursion is not None:
+        line = flat.unit(vectors.sub(x, it.excursion.anchor.x))
+        line = vectors.select(request.tethered, line, vectors.zeros_like(line))
+        turning = flat.across(grad, line)
+        norm = jnp.where(request.tethered, parts.norm(turning), it.grad_norm)
+        return Setting(
+            site._replace(grad=turning, grad_norm=norm), grad, allotment, around, None, line
+        )
     if box is None:
         return Setting(site, grad, allotment, around, None)
     face = box.face(x, grad, it.effort.reach, request.probing, request.slight)

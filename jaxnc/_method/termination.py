@@ -26,8 +26,9 @@ _WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS, _SLOW_GAIN = 400, 20, 2, 1e-3
 _LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
 # A run that took much work has an ill-conditioned H, which a short probe would not resolve.
 _HALF_COST_PER_PROBE_ITERATION = 16
-# One random direction may miss a descent, so a probe of no more products than this is repeated.
-ROUNDS, _CHEAP_PROBE, _CHEAP_PROBE_WITH_GTOL = 6, 100, 8
+# One random direction may miss a descent, so a probe is repeated until it has had this many
+# rounds, an even number, or this many products.
+ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 6, 256, 16
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -154,7 +155,7 @@ class GradientRule:
     explores: bool  # a ladder is followed by an excursion
     sized: bool = False  # the preconditioner's own steps measure the distance to a solution
 
-    _cheap_probe = _CHEAP_PROBE_WITH_GTOL
+    _probe_products = _PROBE_PRODUCTS_WITH_GTOL
 
     def request(
         self, control: Control, excursion: Excursion | None, fun: Array, spent: Tally, live: Array
@@ -166,11 +167,12 @@ class GradientRule:
         effort = spent.half_cost // _HALF_COST_PER_PROBE_ITERATION
         probing = (phase == Phase.PROBE) & self.probes
         distrust = probing & (self._is_weary(control) | (control.rounds > 0))
-        size = jnp.abs(fun).astype(terms.dtype)
+        size, tethered = jnp.abs(fun).astype(terms.dtype), away & flat.tethers(control.rounds - 1)
         return Request(
             accurate=(phase == Phase.VERIFY) | (phase == Phase.RETRY),
             probing=probing,
-            trusts_d=(phase != Phase.RETRY) & ~distrust,
+            trusts_d=(phase != Phase.RETRY) & ~distrust & ~tethered,
+            tethered=tethered,
             round=control.rounds,
             iterations=jnp.clip(effort, *self.probe_iterations),
             funds=jnp.where(live, self.limits.max_half_cost - spent.half_cost, 0),
@@ -214,7 +216,7 @@ class GradientRule:
             noise, cost = request.noise, report.spent.half_cost
             escapes = descends & flat.has_escaped(excursion, report.fun, noise)
             improves = jnp.where(excursion.away, escapes, improves)
-            strays = descends & flat.goes_on(excursion, report.fun, report.gain, cost, noise)
+            strays = descends & flat.goes_on(excursion, report.gain, cost, noise)
             strays = (strays | (finite & report.has_top)) & ~improves & ~report.cut_short
         allowed = report.spent.nit < self.limits.max_steps
         return Move(improves & allowed, strays, improves & ~allowed)
@@ -283,8 +285,9 @@ class GradientRule:
             (succeeds & (survey.norm == 0) & jnp.isfinite(survey.certificate.least), Ending.FLAT),
             otherwise=control.pending,
         )
-        cheap = (report.products <= self._cheap_probe) & report.finite
-        rounds = control.rounds + first_of((~request.probing, 0), (cheap, 1), otherwise=ROUNDS)
+        cheap = ((control.rounds + 1) * report.products <= self._probe_products) & report.finite
+        more = first_of((~request.probing, 0), (cheap, 1), otherwise=1 + ROUNDS)
+        rounds = control.rounds + more
         again = (report.doubtful | ~request.probing) & (rounds < ROUNDS)
         ending = jnp.where(move.strays | again, Ending.RUNNING, pending)
         return control._replace(pending=pending, rounds=rounds, ending=ending)
@@ -345,7 +348,7 @@ class GradientRule:
 class NewtonRule(GradientRule):
     """The default: a point is judged by Newton's step, which does not depend on the units of x."""
 
-    _cheap_probe = _CHEAP_PROBE
+    _probe_products = _PROBE_PRODUCTS
 
     def _first_order(
         self, control: Control, report: Report, stuck: Array, exhausted: Array
@@ -390,7 +393,9 @@ class NewtonRule(GradientRule):
         if self.sized:  # such steps go on until one would have settled the run, were it Newton's
             arrived = (report.share <= t) & (small | (report.decrement <= negligible))
             near = jnp.where(report.products == 0, arrived, small)
-        verify = near | (slow & ~report.accurate) | (survey.uneven & (held | gains))
+        # Mixed units may be why CG takes so long, and an accurate step measures them.
+        laboured = slow | (report.products >= self.probe_iterations[0])
+        verify = near | (laboured & ~report.accurate) | (survey.uneven & (held | gains))
         return control, verdict, probed, verify
 
     def _windowed(self, control: Control, report: Report) -> tuple[Control, Array]:

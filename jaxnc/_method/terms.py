@@ -65,8 +65,12 @@ def of_search(search: ByValues, it: Iterate, intent: Intent, sized: bool) -> Ter
         distance = jnp.where(on_ladder, jnp.minimum(distance, height), distance)
         rung = jnp.where(tests_model, jnp.sqrt(2 * survey.rise / path.ray.curvature), 0)
         rung = jnp.where(survey.needs_ladder, flat.LOWEST_RUNG * distance, rung)
+        rung = jnp.where(survey.retreats, distance, rung)
         first = jnp.where(on_ladder, jnp.where(found.cut_short | ~found.finite, 0, rung), first)
     slope_noise = _SLOPE_DEVIATIONS * grad_norm / root_n
+    rise = flat.CLEAR_RISE * jnp.where(request.terms > 0, request.terms, 1)
+    # Each retreat goes further than the last.
+    rise *= jnp.where(survey.retreats, flat.DEEPER ** request.round.astype(rise.dtype), 1)
     contact = jnp.full_like(first, jnp.inf)
     return Terms(
         first=first,
@@ -75,8 +79,10 @@ def of_search(search: ByValues, it: Iterate, intent: Intent, sized: bool) -> Ter
         funds=request.funds - intent.half_cost,
         noise=request.noise,
         slope_noise=jnp.where(request.trusts_slopes, slope_noise, jnp.inf),
-        clear_rise=flat.CLEAR_RISE * jnp.where(request.terms > 0, request.terms, 1),
+        clear_rise=rise,
         used_cg=used_cg,
-        vets=request.probing & ~tests_model & ~(on_ladder & survey.retreats) & tuned,
+        vets=request.probing & ~tests_model & ~survey.retreats & tuned,
         tests_model=tests_model,
+        retreats=survey.retreats,
+        way_back=path.ray.unscaled if it.excursion else None,
     )
