@@ -117,8 +117,16 @@ def when_cheap(condition: Array, update: Callable[[T], T], carry: T) -> T:
 
 def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
     """Skipped, this copies nothing. Under `vmap` it is skipped unless some member needs it."""
-    no = jnp.bool_(False)
-    return lax.while_loop(lambda c: c[0], lambda c: (no, update(c[1])), (condition, carry))[1]
+    traced = jax.make_jaxpr(update)(carry)
+    leaves, structure = jax.tree.flatten(carry)
+
+    def trip(now: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        # Without the barrier, XLA would move all that does not depend on the carry out of the loop.
+        closure = lax.optimization_barrier((now[0], traced.consts))[1]
+        return jnp.bool_(False), jax.core.eval_jaxpr(traced.jaxpr, closure, *now[1])
+
+    last = lax.while_loop(lambda now: now[0], trip, (condition, leaves))
+    return jax.tree.unflatten(structure, last[1])
 
 
 def with_shifts(search: Callable[[int], T]) -> T:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxnc._linalg import vectors
-from jaxnc._linalg.backend import pack, together
+from jaxnc._linalg.backend import pack, together, when
 
 
 @pytest.mark.parametrize("real", ["float32", "float64"])
@@ -29,3 +29,23 @@ def test_reductions_miss_no_entry_at_any_size(shape):
     assert jax.jit(vectors.dot)(x, y) == pytest.approx(np.sum(x[0] * y[0]) + x[1] @ y[1], rel=1e-12)
     x[0].flat[-1] = -99
     assert jax.jit(vectors.largest)(x) == 99
+
+
+def test_a_skipped_update_does_no_work_even_if_it_ignores_the_carry():
+    calls = []
+
+    def costly(x):
+        calls.append(x)
+        return x + 1
+
+    def program(condition, x):
+        def update(_):
+            return jax.pure_callback(
+                costly, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims"
+            )
+
+        return when(condition, update, -x)
+
+    batch, x = jax.jit(jax.vmap(program)), np.arange(2.0)
+    assert list(batch(np.array([False, False]), x)) == [0, -1] and not calls
+    assert list(batch(np.array([False, True]), x)) == [0, 2] and len(calls) == 1
