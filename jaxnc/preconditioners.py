@@ -3,6 +3,7 @@
 from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.hessian import Hessian
+from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
 
-__all__ = ["Dense", "GaussNewton", "Hessian", "LimitedMemory"]
+__all__ = ["Dense", "GaussNewton", "Hessian", "Kronecker", "LimitedMemory"]

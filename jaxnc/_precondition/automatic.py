@@ -4,11 +4,13 @@ from typing import Any
 
 from jaxnc._linalg.cholesky import TINY
 from jaxnc._linalg.space import Space
-from jaxnc._precondition import gauss_newton
+from jaxnc._precondition import blocks, costs, gauss_newton
+from jaxnc._precondition.costs import Device, Load
 from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.given import Identity
 from jaxnc._precondition.hessian import Hessian
+from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.jacobian import residuals_of
@@ -22,12 +24,13 @@ _CHEAP_HESSIAN_FLOPS = 3_000_000
 _GRADIENTS_PER_JACOBIAN = 64
 _JACOBIAN_BYTES = 2**28
 _DENSE_BYTES = 2**27
-# Below this many operations per parameter in one value, a product costs less than applying M.
-_CHEAP_FLOPS_PER_PARAMETER = 100
-_LIMITED_MEMORY_FIXED_FLOPS = 200_000  # what its small operations take, whatever the size
-_DENSE_ENTRIES_PER_FLOP = 2
+# With a value under both of these, CG runs in the cache, and much faster than `costs` can tell.
+_CHEAP_FLOPS_PER_PARAMETER, _CHEAP_FLOPS = 200, 200_000
+_MAX_SIDES = (512, 1024, 256, 128, 64, 32, 16, 8, 0)  # the first of equals is chosen
+# The factors may take as much room as this many vectors, or this many entries.
+_FACTOR_VECTORS, _FEW_ENTRIES = 5, 2**20
 # With no objective to look at, as in Optax's `init`, it is taken to be a modest learning loss.
-_ASSUMED_FLOPS = 2_000_000
+_DENSE_SIZE_UNSEEN = 2000
 
 
 def automatic(
@@ -40,18 +43,25 @@ def automatic(
     cheap_hessian = n <= _ALWAYS_HESSIAN or (n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS)
     if may_replace_cg and space.is_flat and cheap_hessian:
         return Hessian()
-    if flops < _CHEAP_FLOPS_PER_PARAMETER * n:
+    if flops < min(_CHEAP_FLOPS_PER_PARAMETER * n, _CHEAP_FLOPS):
         return Identity()
-    if _dense_pays(space, dtype, flops):
-        return Dense()
-    if flops < _CHEAP_FLOPS_PER_PARAMETER * n + _LIMITED_MEMORY_FIXED_FLOPS:
-        return Identity()
-    return LimitedMemory()
+    return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device())
+
+
+def quickest(space: Space, dtype: Any, gradient: Load, device: Device) -> Preconditioner:
+    """The learned M, or none, that is likely to make the same progress in the least time."""
+    kinds: list[Preconditioner] = [Identity(), LimitedMemory()]
+    if _dense_fits(space, dtype):
+        kinds.append(Dense())
+    if space.is_flat:  # the factors would gather a sharded leaf
+        kinds += [Kronecker(max_side=side) for side in _MAX_SIDES if _factors_fit(space, side)]
+    return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, gradient, device))
 
 
 def by_size(space: Space, dtype: Any) -> Preconditioner:
     """The choice where the objective's cost cannot be seen."""
-    return Dense() if _dense_pays(space, dtype, _ASSUMED_FLOPS) else LimitedMemory()
+    small = space.size <= _DENSE_SIZE_UNSEEN and _dense_fits(space, dtype)
+    return Dense() if small else LimitedMemory()
 
 
 def _gauss_newton_pays(objective: Objective) -> bool:
@@ -67,7 +77,10 @@ def _gauss_newton_pays(objective: Objective) -> bool:
     return pays(residuals.least_flops) and residuals.has_jacobian and pays(residuals.flops)
 
 
-def _dense_pays(space: Space, dtype: Any, flops: float) -> bool:
-    entries = space.size**2
-    fits = space.is_flat and entries * dtype.itemsize <= _DENSE_BYTES
-    return fits and entries <= _DENSE_ENTRIES_PER_FLOP * flops
+def _dense_fits(space: Space, dtype: Any) -> bool:
+    return space.is_flat and space.size**2 * dtype.itemsize <= _DENSE_BYTES
+
+
+def _factors_fit(space: Space, max_side: int) -> bool:
+    entries = sum(batch.factor_entries for batch in blocks.batches(space.shapes, max_side))
+    return entries <= max(_FACTOR_VECTORS * space.size, _FEW_ENTRIES)

@@ -12,7 +12,9 @@ from jaxnc._tracing.parameters import Layout
 def site_at(grad, radius=1.0):
     """A site with this gradient, and no objective."""
     key, zero, norm = jnp.zeros(2, "uint32"), jnp.int32(0), vectors.norm(grad)
-    return Site(None, None, grad, norm, grad, norm, None, None, radius, zero + 10**9, key, zero)
+    limits = {"radius": radius, "distance": jnp.inf, "funds": zero + 10**9}
+    point = (grad, norm, grad, norm, None, None)
+    return Site(None, None, *point, **limits, alone=jnp.bool_(True), key=key, stream=zero)
 
 
 def site_of(fun, x, *args, **options):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxnc
-from jaxnc.preconditioners import Dense, LimitedMemory
+from jaxnc.preconditioners import Dense, Kronecker, LimitedMemory
 
 TF32, BFLOAT16 = 2.0**-11, 2.0**-8  # the unit roundoff of each
 
@@ -26,10 +26,11 @@ def single_precision():
         {"preconditioner": None},
         {"preconditioner": LimitedMemory()},
         {"preconditioner": Dense()},
+        {"preconditioner": Kronecker()},
         {"preconditioner": lambda x, v: jax.tree.map(lambda leaf: leaf / 2, v)},
         {"method": "paper", "history": True},
     ],
-    ids=["default", "none", "limited-memory", "dense", "user", "paper"],
+    ids=["default", "none", "limited-memory", "dense", "kronecker", "user", "paper"],
 )
 def test_a_solve_exports_with_no_host_callback_and_full_precision(options):
     def wells(x):  # it has no matrix product, so each one in the program is the solver's
@@ -44,7 +45,7 @@ def test_a_solve_exports_with_no_host_callback_and_full_precision(options):
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
-    if isinstance(options.get("preconditioner"), LimitedMemory | Dense):
+    if isinstance(options.get("preconditioner"), LimitedMemory | Dense | Kronecker):
         assert products
 
 
