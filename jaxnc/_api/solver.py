@@ -160,7 +160,6 @@ class Solver:
         chosen = self._preconditioner or automatic(
             layout.space, layout.dtype, staged.objective, may_replace_cg(self._method)
         )
-        chosen._check(staged.objective)
         blank = under_mesh_of(x, carry.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
         labels = Labels(layout, staged.aux, staged.objective.hvp_name, chosen)
@@ -227,6 +226,7 @@ class Solver:
             return output[0] if self._has_aux else output
 
         records = state._iterate.history is not None or self._callback is not None
+        state._labels.preconditioner._check(staged.objective)
         plan = Plan(self._method, staged.objective, state._labels.preconditioner, records)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm

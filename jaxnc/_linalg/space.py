@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxnc._linalg.vectors import Vector
 
 # The compiler may shard an array whose type does not say so. Gathering a smaller one costs little.
-_LARGE = 2**16
+LARGE = 2**16
 
 Shape = tuple[int, ...]
 
@@ -33,7 +33,7 @@ class Space:
     def of(pieces: Sequence[Array]) -> "Space":
         def may_be_sharded(piece: Array) -> bool:
             on_mesh = jax.typeof(piece).sharding.mesh.size > 1
-            return on_mesh or (jax.device_count() > 1 and piece.size >= _LARGE)
+            return on_mesh or (jax.device_count() > 1 and piece.size >= LARGE)
 
         return Space(tuple(piece.shape for piece in pieces), tuple(map(may_be_sharded, pieces)))
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxnc._linalg.cholesky import TINY
-from jaxnc._linalg.space import Space
+from jaxnc._linalg.space import LARGE, Space
 from jaxnc._precondition import blocks, costs, gauss_newton
 from jaxnc._precondition.costs import Device, Load
 from jaxnc._precondition.dense import Dense
@@ -38,7 +38,7 @@ def automatic(
 ) -> Preconditioner:
     """The choice from the size of x and the cost of one value."""
     n, flops = space.size, objective.fun.flops
-    if space.is_flat and (may_replace_cg or n > TINY) and _gauss_newton_pays(objective):
+    if (may_replace_cg or n > TINY) and _gauss_newton_pays(objective):
         return GaussNewton()
     cheap_hessian = n <= _ALWAYS_HESSIAN or (n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS)
     if may_replace_cg and space.is_flat and cheap_hessian:
@@ -67,6 +67,9 @@ def by_size(space: Space, dtype: Any) -> Preconditioner:
 def _gauss_newton_pays(objective: Objective) -> bool:
     residuals = residuals_of(objective)
     if residuals is None or gauss_newton.bytes_held(residuals) > _JACOBIAN_BYTES:
+        return False
+    # Parameters often lie whole on each device of the rows' mesh. Many may be split, unseen.
+    if residuals.x_is_sharded or not (objective.space.is_flat or residuals.n < LARGE):
         return False
 
     def pays(jacobian_flops: float) -> bool:

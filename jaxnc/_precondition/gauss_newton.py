@@ -31,6 +31,7 @@ _PATIENCE = 16  # a fit with small residuals is usually over by then
 # λ starts at this share of n, which bounds the scaled J'J.
 _FIRST_DAMPING = 0.01
 _FALL, _RISE, _GREATEST_RISE = 5, 2, 10
+_FALL_WHILE_STRAIGHT = 25
 _POOR_SHARE, _GOOD_SHARE = 0.25, 0.75  # of the predicted decrease
 _LOOKS = (2, 16)  # the least and the greatest limit on a step's corrections
 _VALUES_PER_GRADIENT = 3
@@ -81,6 +82,11 @@ class GaussNewton(Preconditioner):
             'Use "auto", which needs no matrix, map over rows with jaxnc.data.by_row, or raise '
             "max_bytes.",
         )
+        if residuals.x_is_sharded:
+            raise ValueError(
+                f"{name} needs all the parameters on each device, but x0 is sharded. Shard only "
+                'the rows of the data, or use "auto".'
+            )
         if not residuals.has_jacobian:
             raise ValueError(
                 f"{name} cannot differentiate this residual, as when a custom derivative rule "
@@ -136,10 +142,12 @@ class GaussNewton(Preconditioner):
             lesson.gain >= share * state.expected
             for share in (_POOR_SHARE, _GOOD_SHARE, geodesic.GOOD_SHARE)
         )
-        factor = jnp.where(good, 1 / _FALL / taken, jnp.where(poor, 1, _RISE))
+        curved = state.curved | (taken < 1) | ~perfect
+        fall = jnp.where(curved, _FALL, _FALL_WHILE_STRAIGHT) * taken
+        factor = jnp.where(good, 1 / fall, jnp.where(poor, 1, _RISE))
         factor = jnp.where(taken < 1, _RISE / jnp.maximum(taken, _RISE / _GREATEST_RISE), factor)
         weight = jnp.clip(state.weight * factor, lesson.eps**2, lesson.eps**-2)
-        new = state._replace(weight=weight, curved=state.curved | (taken < 1) | ~perfect)
+        new = state._replace(weight=weight, curved=curved)
         return vectors.select(lesson.alone | lesson.spoilt, new, state)
 
 

@@ -155,6 +155,7 @@ class Residuals:
         self._jaxpr, self._results, self._arrays_in_x = jaxpr, results, arrays_in_x
         self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
         self.dtype = jaxpr.invars[-1].aval.dtype
+        self.x_is_sharded = any(any(v.aval.sharding.spec) for v in jaxpr.invars[-arrays_in_x:])
         self.m = sum(result.aval.size for result in results)
 
     def __call__(self, inputs: Sequence[Array], x: Vector) -> list[Array]:

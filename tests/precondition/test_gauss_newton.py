@@ -12,7 +12,7 @@ from jaxnc.data import by_row
 from jaxnc.preconditioners import GaussNewton
 
 TIMES = np.linspace(0, 4, 25)
-ANSWER, START = np.array([3.0, 0.7, 2.5, 0.4]), np.array([1.0, 0.2, 2.0, 1.0])
+ANSWER, START = np.array([3.0, 0.7, 2.5, 0.4]), np.array([0.5, 2.0, 1.5, 1.0])
 
 
 def ringing(p, t):
@@ -24,8 +24,23 @@ NOISY = CLEAN + 0.05 * np.random.default_rng(0).normal(size=(25, 2)) @ [1, 1j]
 BOXES = {"none": (np.full(4, -np.inf), np.full(4, np.inf)), "tight": (np.zeros(4), [2.5, 9, 9, 9])}
 
 
+EVALUATED = []
+
+
+@jax.custom_jvp
+def watched(x):
+    def note(x):
+        EVALUATED.append(np.array(x))
+        return x
+
+    return jax.pure_callback(note, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+
+watched.defjvp(lambda x, v: (watched(*x), *v))
+
+
 def misfit(x, y, units):
-    prediction = by_row(ringing)(x * units, TIMES)
+    prediction = by_row(ringing)(watched(x) * units, TIMES)
     return prediction - y, {"prediction": prediction}
 
 
@@ -56,7 +71,11 @@ def test_the_steps_do_not_depend_on_the_units():
 
 
 def test_with_bounds_the_answer_meets_the_conditions_for_a_minimum():
-    result = run(box="tight")
+    EVALUATED.clear()
+    result = jax.block_until_ready(run(box="tight"))
+    assert np.all(BOXES["tight"][0] <= EVALUATED) and np.all(
+        np.max(EVALUATED, 0) <= BOXES["tight"][1]
+    )
     assert result.success and list(result.active) == [1, 0, 0, 0] and result.jac[0] < 0
     np.testing.assert_allclose(result.jac[1:], 0, atol=1e-7)
 
@@ -124,6 +143,9 @@ def test_what_it_cannot_serve_is_refused_early():
         jaxnc.minimize(lambda x: jnp.sum(x**2), np.ones(2), preconditioner=GaussNewton())
     with pytest.raises(ValueError, match="1,000,000 residuals and 1,000,000 parameters"):
         chosen(jnp.sin, np.ones(10**6), preconditioner=GaussNewton())
+    state = jaxnc.Solver(jaxnc.sum_of_squares(jnp.sin)).init(np.ones(2))
+    with pytest.raises(ValueError, match="needs a sum of squares"):
+        jaxnc.Solver(jnp.sum).step(state)
     with pytest.raises(ValueError, match="max_bytes must be at least 1"):
         GaussNewton(max_bytes=0)
 

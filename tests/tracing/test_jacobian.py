@@ -163,3 +163,15 @@ def test_an_effect_happens_once_for_each_row():
     jax.block_until_ready(jax.jit(rows)(1.0, EDGE))
     jax.effects_barrier()
     assert sorted(map(float, seen)) == [0.5, 1.5]
+
+
+def test_the_default_adjoint_of_diffrax_gives_a_jacobian():
+    diffrax = pytest.importorskip("diffrax")
+    term, saved = diffrax.ODETerm(lambda t, y, x: -x[0] * y), diffrax.SaveAt(ts=T)
+
+    def decay(x, t):
+        return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 2, 0.01, x[1], x, saveat=saved).ys
+
+    residuals, inputs, x = staged(jaxnc.sum_of_squares(decay))
+    expected = expected_gram(lambda x, t: x[1] * jnp.exp(-x[0] * t))
+    np.testing.assert_allclose(residuals.gram(inputs, x), expected, rtol=1e-3)
