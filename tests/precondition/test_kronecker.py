@@ -163,3 +163,10 @@ def test_factors_that_would_not_fit_in_memory_are_refused():
     space, x = Space(((side, side),), (False,)), [jax.ShapeDtypeStruct((side**2,), "float32")]
     with pytest.raises(ValueError, match="Lower max_side"):
         jax.eval_shape(lambda x: Kronecker(max_side=side)._blank(x, space), x)
+
+
+def test_a_leaf_that_is_sharded_over_an_explicit_mesh_is_refused():
+    mesh = jax.sharding.AbstractMesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    leaf = jax.ShapeDtypeStruct((6, 4), "float32", sharding=jax.NamedSharding(mesh, jax.P("rows")))
+    with pytest.raises(ValueError, match="Replicate x"):
+        jax.eval_shape(lambda x: Kronecker()._blank(x, Space.of(x)), [leaf])
