@@ -1,18 +1,23 @@
 """Save a `State` and restore it, with Orbax. A resumed run equals an unbroken one, bit for bit."""
 
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxnc._api import stored
 from jaxnc._api.state import State
-from jaxnc._checks import is_traced
-from jaxnc._storage import folder, stamping
+from jaxnc._checks import is_array, is_traced
+from jaxnc._storage import checksums, fitting, folder, schema, stamping
 from jaxnc._storage.stamping import Stamp
+from jaxnc.adapters import _stored as stored_optax
+from jaxnc.adapters.optax import AdaptiveState
 
-__all__ = ["exists", "restore", "save"]
+__all__ = ["exists", "migrate", "restore", "save"]
+
+Like = TypeVar("Like")
 
 
 def save(path: str | os.PathLike[str], state: State) -> None:
@@ -25,7 +30,8 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     _check_is_state("state", state)
     if is_traced(state):
         raise TypeError("state is being traced. Return it from jit or vmap, and save it there.")
-    folder.write(path, state)
+    arrays = jax.tree.map(fitting.plain, schema.flat(stored.arrays_of(state)))
+    folder.write(path, arrays | {"_stamp": state._stamp._asdict()})
 
 
 def exists(path: str | os.PathLike[str]) -> bool:
@@ -34,13 +40,14 @@ def exists(path: str | os.PathLike[str]) -> bool:
 
 
 def restore(path: str | os.PathLike[str], like: State) -> State:
-    """Read the state that `save` last wrote into `path`.
+    """Read the state that `save`, in this or an earlier release, last wrote into `path`.
 
     Args:
         path: The directory that was given to `save`.
         like: `solver.init(x0, args)`, for the options and the shapes of the saved run. The result
-            takes its structure and its sharding. It may come from `jax.eval_shape`; the solver
-            then checks the method and the preconditioner when it first gets the state.
+            takes its structure and its sharding, but under `preconditioner="auto"` it keeps the
+            saved preconditioner. It may come from `jax.eval_shape`; the solver then checks the
+            method when it first gets the state.
 
     Raises:
         FileNotFoundError: No state was saved in `path`.
@@ -52,12 +59,59 @@ def restore(path: str | os.PathLike[str], like: State) -> State:
         raise FileNotFoundError(
             f"No state was saved in {os.fspath(path)!r}. Test with jaxnc.checkpoint.exists(path)."
         )
-    stored = _by_name(saved.types())
-    stamp = _read_stamp(saved, stored)
-    stamping.check_format(stamp.format)
-    if not isinstance(like._stamp.format, jax.ShapeDtypeStruct):
-        stamping.check(stamp, like._stamp)
-    return jax.tree.map(_as_jax_array, saved.read(_target(like, stored)), like)
+    types = saved.types()
+    if stored.STAMP - checksums.by_name(types).keys():
+        raise ValueError(f"{saved.path} has no format version, so it holds no state of jaxnc.")
+    # The stamp comes first, since the rest may have a layout that this release does not know.
+    stamp = Stamp(**saved.read_part({"_stamp": dict.fromkeys(Stamp._fields, 0)})["_stamp"])
+    opening = stored.Opening.of(stamp, like)
+    slots = opening.mould(opening.renamed(types)).slots()
+
+    def target(path: Any, found: Any) -> Any:
+        name = opening.name_of(jax.tree_util.keystr(path, simple=True, separator="."))
+        if name in slots and slots[name].sharding is not None:
+            return jax.ShapeDtypeStruct(found.shape, found.dtype, sharding=slots[name].sharding)
+        return np.empty(found.shape, found.dtype)
+
+    return opening.state(opening.renamed(saved.read(jax.tree.map_with_path(target, types))))
+
+
+def migrate(leaves: Any, like: Like) -> Like:
+    """Today's state, from the leaves of a `State` or an `AdaptiveState` of any release.
+
+    Args:
+        leaves: `jax.tree.leaves(state)`, as NumPy or JAX arrays, or the nested dictionaries that
+            Orbax restores when it is given no target.
+        like: A fresh state for the same problem and options, as for `restore`. With a list of
+            leaves it may be a pytree that holds one such state, as that of `optax.chain` does.
+
+    Raises:
+        ValueError: The leaves are not those of such a state, have a newer or unknown format, or
+            come from another method, preconditioner or shape of problem.
+    """
+    kinds = (State, AdaptiveState)
+    nodes, structure = jax.tree.flatten(like, lambda node: isinstance(node, kinds))
+    places = [place for place, node in enumerate(nodes) if isinstance(node, kinds)]
+    if len(places) != 1:
+        raise TypeError(
+            "like must be or hold one fresh State or AdaptiveState, from Solver.init or an "
+            f"optimiser's init, but this {type(like).__name__} holds {len(places)}."
+        )
+    if is_traced((leaves, like)):
+        raise TypeError("migrate reads the leaves' values, so call it outside jit and vmap.")
+    (place,), arrays = places, jax.tree.map(_as_array, leaves)
+    module = stored if isinstance(nodes[place], State) else stored_optax
+    if isinstance(leaves, Mapping) and len(nodes) == 1:
+        return structure.unflatten([module.from_paths(checksums.by_name(arrays), nodes[0])])
+    if isinstance(leaves, Mapping):
+        raise TypeError("leaves is a mapping, so pass only the state's part of it and of like.")
+    arrays, after = jax.tree.leaves(arrays), len(nodes) - place - 1
+    stop = max(len(arrays) - after, 0)
+    state = module.from_leaves(arrays[place:stop], nodes[place])
+    others = list(
+        map(_beside_state, arrays[:place] + arrays[stop:], nodes[:place] + nodes[place + 1 :])
+    )
+    return structure.unflatten([*others[:place], state, *others[place:]])
 
 
 def _check_is_state(name: str, value: Any) -> None:
@@ -67,54 +121,23 @@ def _check_is_state(name: str, value: Any) -> None:
         )
 
 
-def _read_stamp(saved: folder.Save, stored: dict[str, Any]) -> Stamp:
-    """The stamp alone, since the rest may have a layout that this release does not know."""
-    if any(f"stamp.{field}" not in stored for field in Stamp._fields):
-        raise ValueError(f"{saved.path} has no format version, so it holds no state of jaxnc.")
-    return Stamp(**saved.read_part({"_stamp": dict.fromkeys(Stamp._fields, 0)})["_stamp"])
+def _as_array(leaf: Any) -> Any:
+    if not (is_array(leaf) or isinstance(leaf, int | float | complex)):
+        raise TypeError(
+            "leaves must be the list of arrays that jax.tree.leaves(state) gave, but it is or "
+            f"holds a {type(leaf).__name__}."
+        )
+    return fitting.plain(leaf) if isinstance(leaf, jax.Array) else np.asarray(leaf)
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".").lstrip("_")
-
-
-def _by_name(tree: Any) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def _target(like: State, stored: dict[str, Any]) -> State:
-    """The types to restore. Orbax would cast another dtype in silence, so it is refused here."""
-    remedy = "Build like with the x0, args, has_aux, history and 64-bit mode of the saved run."
-    for name in sorted(stored.keys() ^ _by_name(like).keys()):
-        holder, other = ("The saved state", "like") if name in stored else ("like", "the saved one")
-        raise ValueError(f"{holder} holds {name}, but {other} does not. {remedy}")
-
-    def target(path: Any, leaf: Any) -> Any:
-        name = _name(path)
-        found, shape = stored[name], leaf.shape
-        if name.startswith("iterate.history."):  # its length is max_steps, which may change
-            shape = (*shape[:-1], *found.shape[-1:])
-        plain = jax.ShapeDtypeStruct(shape, leaf.dtype)
-        if _is_key(leaf):
-            plain = jax.eval_shape(jax.random.key_data, plain)
-        if (tuple(found.shape), found.dtype) != (plain.shape, plain.dtype):
-            raise ValueError(
-                f"The saved state holds {name} as {stamping.type_text(found)}, but like holds it "
-                f"as {stamping.type_text(leaf)}. {remedy}"
-            )
-        if getattr(leaf, "sharding", None) and getattr(leaf, "committed", True):
-            return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=leaf.sharding)
-        # Orbax would commit the array to a device, for which the loop would be compiled again.
-        return np.empty(plain.shape, plain.dtype)
-
-    return jax.tree.map_with_path(target, like)
-
-
-def _as_jax_array(restored: Any, like: Any) -> jax.Array:
-    if _is_key(like) and not _is_key(restored):
-        return jax.random.wrap_key_data(restored, dtype=like.dtype)
-    return jnp.asarray(restored)
-
-
-def _is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+def _beside_state(array: Any, like: Any) -> Any:
+    """A leaf of the pytree that holds the state."""
+    if not hasattr(like, "dtype"):
+        return array.item()
+    wanted = jax.eval_shape(fitting.plain, like)
+    if (array.shape, jax.dtypes.canonicalize_dtype(array.dtype)) != (wanted.shape, wanted.dtype):
+        raise ValueError(
+            f"leaves holds a {stamping.type_text(array)} where like holds a "
+            f"{stamping.type_text(like)}, beside the solver's state. Build like as the stored one."
+        )
+    return fitting.placed(array, like)

@@ -162,7 +162,8 @@ class Solver:
         )
         blank = under_mesh_of(x, carry.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
-        labels = Labels(layout, staged.aux, staged.objective.hvp_name, chosen)
+        hvp, is_automatic = staged.objective.hvp_name, self._preconditioner is None
+        labels = Labels(layout, staged.aux, hvp, chosen, is_automatic)
         state = State(iterate, frozen, labels, self._stamp(labels))
         return self._job(staged, state, bounds, args), state
 
@@ -259,7 +260,7 @@ def _check_type(state: Any) -> None:
     if not isinstance(state, State):
         raise TypeError(
             f"state must come from Solver.init, but it is a {type(state).__name__}. "
-            "To restore one with Orbax, give it a state as the target."
+            "To open a stored one, use jaxnc.checkpoint.restore or jaxnc.checkpoint.migrate."
         )
 
 

@@ -21,6 +21,7 @@ class Labels:
     aux: Skeleton
     hvp: str
     preconditioner: Preconditioner
+    automatic: bool  # "auto" chose it, so the choice of a stored run may take its place
 
 
 @jax.tree_util.register_dataclass

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import json
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxnc._method.method import PRESETS, Method
+from jaxnc._precondition.given import Identity, UserFunction
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.parameters import Layout
 
 # Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
 FORMAT = 2
+MIGRATE = "Pass its leaves and a fresh state to jaxnc.checkpoint.migrate(leaves, like)."
 
 _SUBJECTS = ("method", "preconditioner", "parameters")
 _WIDTH = 80
@@ -33,37 +36,54 @@ class Stamp(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def stamp_of(method: Method, preconditioner: Preconditioner, layout: Layout) -> Stamp:
     """The stamp, in NumPy arrays."""
-    name = preconditioner._name
-    if memory := getattr(preconditioner, "memory", None):
-        name += f"({memory})"
-    texts = (_method_text(method), name, _parameters_text(layout))
+    texts = _method_text(method), preconditioner_text(preconditioner), parameters_text(layout)
+    return signed(*texts)
+
+
+def signed(*texts: str) -> Stamp:
+    """Today's stamp with a text for each of `_SUBJECTS`."""
     rows = np.frombuffer(b"".join(map(_row, texts)), np.uint8).reshape(len(texts), _WIDTH)
     return Stamp(np.asarray(FORMAT, np.int32), rows)
 
 
-def check_format(found: Any) -> None:
-    for version in _on_host(found).flat:
-        if version > FORMAT:
-            raise ValueError(
-                f"The state has format {version}, but this release of jaxnc reads formats up to "
-                f"{FORMAT}. Upgrade jaxnc."
-            )
-        if version != FORMAT:
-            raise ValueError(
-                f"The state has the unknown format {version}; this release of jaxnc writes format "
-                f"{FORMAT}. It is damaged, or does not come from Solver.init."
-            )
+def is_stamp(format: Any, signature: Any) -> bool:
+    """Whether two leaves have the types of a stamp, or of a batch of them."""
+    types = [(getattr(a, "shape", None), getattr(a, "dtype", None)) for a in (format, signature)]
+    batch = types[0][0] or ()
+    return types == [(batch, np.int32), ((*batch, len(_SUBJECTS), _WIDTH), np.uint8)]
+
+
+def texts_of(stamp: Stamp) -> list[str]:
+    """The method, the preconditioner and the parameters. A batch is taken to agree on them."""
+    return list(map(_text, _on_host(stamp.signature).reshape(-1, len(_SUBJECTS), _WIDTH)[0]))
+
+
+def known_format(found: Any) -> int:
+    """The version, if this release can read it."""
+    versions = _on_host(found)
+    if versions.max() > FORMAT:
+        raise ValueError(
+            f"The state has format {versions.max()}, but this release of jaxnc reads formats up to "
+            f"{FORMAT}. Upgrade jaxnc."
+        )
+    if versions.min() < 1:
+        raise ValueError(
+            f"The state has the unknown format {versions.min()}; this release of jaxnc writes "
+            f"format {FORMAT}. It is damaged, or does not come from jaxnc."
+        )
+    return int(versions.min())
 
 
 def check(found: Stamp, expected: Stamp) -> None:
     """Refuse a concrete stamp, or a batch of them, that is not the expected one."""
-    check_format(found.format)
+    if (version := known_format(found.format)) != FORMAT:
+        raise ValueError(f"The state has the older format {version}. {MIGRATE}")
     stored, wanted = _on_host(found.signature), _on_host(expected.signature)
     for *member, row in np.argwhere((stored != wanted).any(axis=-1))[:1]:
         was, now = (_text(rows[(*member, row)]) for rows in np.broadcast_arrays(stored, wanted))
         raise ValueError(
-            f"The state was made with {_SUBJECTS[row]} {was}, but is used with {now}. Resume "
-            "with the options and x0 of the run that made it, or begin anew with Solver.init."
+            f"The state was made with {_SUBJECTS[row]} {was!r}, but is used with {now!r}. Resume "
+            "with the options and x0 of the run that made it, or begin anew."
         )
 
 
@@ -96,7 +116,27 @@ def _value_text(value: Any) -> str:
     return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
 
 
-def _parameters_text(layout: Layout) -> str:
+def preconditioner_text(kind: Any) -> str:
+    """The name, and the options that shape the state, as in `limited-memory(10)`."""
+    options = [getattr(kind, f.name) for f in dataclasses.fields(kind) if f.name != "max_bytes"]
+    return f"{kind._name}({json.dumps(options)[1:-1]})" if options else kind._name
+
+
+def preconditioner_of(text: str) -> Preconditioner | None:
+    """The inverse of `preconditioner_text`. None for a user's function, or an unknown kind."""
+    kinds = {kind._name: kind for kind in Preconditioner.__subclasses__()} | {"none": Identity}
+    name, _, options = text.removesuffix(")").partition("(")
+    if kinds.get(name, UserFunction) is UserFunction:
+        return None
+    return kinds[name](*json.loads(f"[{options}]"))
+
+
+def resumed(stored: str, fresh: Preconditioner, automatic: bool) -> Preconditioner:
+    """The kind to go on with: under "auto" the stored one, whatever a fresh run would have."""
+    return (automatic and preconditioner_of(stored)) or fresh
+
+
+def parameters_text(layout: Layout) -> str:
     types = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
     tree = layout.skeleton.structure.unflatten(
         next(types) if static is None else None for static in layout.skeleton.leaves
@@ -120,4 +160,4 @@ def _row(text: str) -> bytes:
 
 
 def _text(row: np.ndarray) -> str:
-    return repr(row.astype(np.uint8).tobytes().decode(errors="replace").rstrip())
+    return row.astype(np.uint8).tobytes().decode(errors="replace").rstrip()

@@ -1,6 +1,5 @@
 """The solver as an Optax transformation, in place of `optax.lbfgs`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +13,14 @@ from jaxnc import _checks
 from jaxnc._api.result import result_of
 from jaxnc._api.solver import Solver
 from jaxnc._linalg import vectors
-from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.records import Status
+from jaxnc._method.records import Ending, Status
+from jaxnc._precondition.given import Identity
+from jaxnc._precondition.protocol import Preconditioner
+from jaxnc._storage import joining, stamping
 from jaxnc._tracing.parameters import Layout, PyTree
+from jaxnc.adapters import _carried
+from jaxnc.adapters._carried import Carried as _Carried  # the name in pickles of format 1
 from jaxnc.adapters._checksum import checksum
 from jaxnc.adapters._preconditioner import chosen_by_size
 
@@ -29,15 +32,6 @@ _REFUSED = {
     "callback": "call it from your own loop",
     "progress": "show it from your own loop",
 }
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Carried:
-    leaves: list[Array]  # of the iterate; flat, so that `optax.tree.get` finds no name twice
-    landing: Vector  # params + updates, which rounding may set apart from the iterate
-    checksum: Array  # of the objective that the iterate was evaluated with
-    space: Space = dataclasses.field(metadata={"static": True})  # as `init` joined the leaves
 
 
 class AdaptiveState(NamedTuple):
@@ -94,17 +88,21 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             keywords[name] = _with_extra_by_name(keywords[name])
     Solver(_with_extra_by_name(jnp.sum), **keywords)  # checks the keywords now
 
-    def options(layout: Layout) -> dict[str, Any]:
-        asked, method = keywords.get("preconditioner", "auto"), keywords.get("method", "adaptive")
-        return keywords | {"preconditioner": chosen_by_size(asked, method, layout)}
+    asked, method = keywords.get("preconditioner", "auto"), keywords.get("method", "adaptive")
+
+    def choice(layout: Layout) -> tuple[Preconditioner, bool]:
+        """The kind of a fresh state, and whether "auto" chose it. A function has no state."""
+        chosen = chosen_by_size(asked, method, layout)
+        if isinstance(chosen, Preconditioner):
+            return chosen, chosen is not asked
+        return Identity(), False
 
     def init(params: PyTree) -> AdaptiveState:
         params = jax.tree.map(_zeros_if_abstract, _floats_as_arrays(params))
         layout, x, frozen = Layout.split(params, "params")
         # The state's type depends on none of the user's functions.
-        plain: dict[str, Any] = options(layout) | {"hvp": "auto"}
-        if callable(plain["preconditioner"]):
-            plain["preconditioner"] = None
+        kind, automatic = choice(layout)
+        plain: dict[str, Any] = keywords | {"hvp": "auto", "preconditioner": kind}
         _, blank = Solver(lambda _: jnp.zeros((), layout.dtype), **plain)._start(params, ())
         state = AdaptiveState(
             count=jnp.int32(0),
@@ -112,7 +110,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             grad=layout.merge_tangent(vectors.zeros_like(x), frozen),
             done=jnp.bool_(False),
             status=jnp.int32(Status.RUNNING),
-            carried=_Carried(jax.tree.leaves(blank._iterate), x, jnp.uint32(0), layout.space),
+            carried=_Carried.fresh(blank._iterate, kind, automatic),
         )
         return jax.tree.map(jnp.copy, state)  # a buffer that appears twice cannot be donated
 
@@ -131,17 +129,28 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             raise ValueError("update needs params: write update(grads, state, params, ...).")
         _checks.function("value_fn", value_fn, "(params, **extra) that returns the loss")
         params = _floats_as_arrays(params)
-        carried = state.carried
-        layout, x, frozen = Layout.split(params, "params", carried.space)
-        if layout.space != carried.space or layout.dtype != carried.landing[0].dtype:
+        layout, x, frozen = Layout.split(params, "params")
+        kind, automatic = choice(layout)
+        carried = _carried.accepted(state, None if automatic else kind)
+        shapes = _carried.piece_shapes(state.grad)
+        if layout.space.shapes != shapes or layout.dtype != carried.landing[0].dtype:
             raise ValueError("params must have the shapes and dtypes that init was given.")
-        solver = Solver(_with_extra_by_name(value_fn), **options(layout))
-        job, blank = solver._start(params, (extra,), carried.space)
-        iterate = jax.tree.unflatten(jax.tree.structure(blank._iterate), carried.leaves)
+        if (joined := joining.spans(carried.landing, 0)) != joining.spans(x, 0):
+            layout, x, frozen = Layout.split(params, "params", joining.space_of(joined, shapes))
+        # Under "auto", the kind that the state has stands.
+        options = keywords | {"preconditioner": carried.preconditioner} if automatic else keywords
+        solver = Solver(_with_extra_by_name(value_fn), **options)
+        job, blank = solver._start(params, (extra,), layout.space)
+        stored = carried.iterate(blank._iterate)
 
         objective = checksum(job.plan.objective.fun, job.given.inputs.fun)
-        changed = (objective != carried.checksum) | _differ(x, carried.landing)
-        iterate = job.start(iterate, x, needed=changed | (state.count == 0))
+        moved = _differ(x, carried.landing)
+        changed = (objective != carried.checksum) | moved
+        iterate = job.start(stored, x, needed=changed | (state.count == 0))
+        migrated = (carried.checksum == _carried.UNKNOWN_OBJECTIVE) & (state.count > 0)
+        iterate = _carried.continued(stored, iterate, migrated & ~moved, layout.eps)
+        ours = stamping.matches(carried.stamp, _carried.stamp_for(carried.preconditioner))
+        iterate = iterate.ended(~ours, Ending.FOREIGN_STATE)
         following = job.advance(iterate, nit=iterate.counts.nit + 1)
 
         # Without a step, what is left to do is to undo the rounding of the previous update.
@@ -159,10 +168,10 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
             done=following.done,
             status=result.status,
             carried=_Carried(
-                jax.tree.leaves(following),
+                {carried.label: jax.tree.leaves(following)},
                 layout.flatten(layout.merge(landing, frozen), "params"),  # in each leaf's precision
                 objective,
-                layout.space,
+                carried.stamp,
             ),
         )
 

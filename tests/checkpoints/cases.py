@@ -97,6 +97,19 @@ OPTAX_STATES = {
 }
 
 
+def valley_residuals(x):
+    w = jnp.concatenate([x["w"].ravel(), x["b"]])
+    return 10 * (w[1:] - w[:-1] ** 2), 1 - w
+
+
+def least_squares_with(preconditioner):
+    """The run that formats from 2 on store for each preconditioner. Its least value is 0."""
+    fun = jaxnc.sum_of_squares(valley_residuals)
+    return Case(
+        fun, lambda: valley_start() | {"w": jnp.eye(2, 3)}, {"preconditioner": preconditioner}
+    )
+
+
 def optax_update(case):
     """The optimiser, and one jitted update of `(params, state)`."""
     optimiser = jaxnc.adapters.optax.adaptive(**case.options)

@@ -1,8 +1,8 @@
-"""Writes the stored state and the layout that tests/test_checkpoint.py holds each release to.
+"""Writes today's stored states and their layout, which tests/storage holds each release to.
 
     python -m tests.checkpoints.write
 
-Run it once for each new format. The files of a released format never change.
+Run it for a new format, until that is released. The files of a released format never change.
 """
 
 import shutil
@@ -10,14 +10,19 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxnc
+from jaxnc._api.stored import arrays_of
 from jaxnc._method.records import Ending
 from jaxnc._method.termination import Phase
-from jaxnc._storage import stamping
-from jaxnc.preconditioners import Dense, LimitedMemory
+from jaxnc._storage import schema, stamping
+from jaxnc._storage.checksums import by_name
+from jaxnc.preconditioners import LimitedMemory
+from tests.checkpoints import cases
 
 HERE = Path(__file__).parent
+RELEASED = {1}  # add a format when a release has it
 STEPS = 4
 ARGS = (10.0,)
 
@@ -39,28 +44,75 @@ def solver(**options):
     return jaxnc.Solver(loss, has_aux=True, **defaults | options)
 
 
+def kinds():
+    """A run for each of today's preconditioners, by the name of its files."""
+    every = (getattr(jaxnc.preconditioners, name)() for name in jaxnc.preconditioners.__all__)
+    return {kind._name: cases.least_squares_with(kind) for kind in every}
+
+
+def optax_case():
+    return cases.OPTAX_STATES["optax-limited-memory"]
+
+
 def layout():
-    """Every leaf's name and type, for each preconditioner, and the codes that leaves hold."""
-    lines = set()
-    for preconditioner in (None, LimitedMemory(3), Dense()):
-        state = solver(preconditioner=preconditioner)._start(start(), ARGS)[1]
-        for path, leaf in jax.tree.leaves_with_path(state):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
-            owner = f" ({type(preconditioner).__name__})" if "learned" in name else ""
-            lines.add(f"{name}{owner} {stamping.type_text(leaf)}")
+    """The name and type of every leaf, in their order, and the codes that leaves hold."""
+
+    def lines(arrays):
+        return [f"{name} {stamping.type_text(array)}" for name, array in arrays.items()]
+
+    text = lines(schema.flat(arrays_of(solver()._start(start(), ARGS)[1])))
+    for name, case in sorted(kinds().items()):
+        arrays = schema.flat(arrays_of(case.solver()._start(case.start(), ())[1]))
+        text += [f"{name}: {line}" for line in lines(arrays) if line.startswith("preconditioner")]
+    state = cases.optax_update(optax_case())[0].init(optax_case().start())
+    text += [f"optax: {line}" for line in lines(by_name(state)) if ".leaves." not in line]
     for codes in (Phase, Ending):
-        lines |= {f"{codes.__name__}.{k} = {v}" for k, v in vars(codes).items() if k.isupper()}
-    return sorted(lines)
+        text += sorted(f"{codes.__name__}.{k} = {v}" for k, v in vars(codes).items() if k.isupper())
+    return text
+
+
+def _save(directory, state):
+    jaxnc.checkpoint.save(directory, state)
+    for marker in directory.rglob("commit_success.txt"):
+        marker.write_text("")  # Orbax puts the absolute path here, and never reads it
+
+
+def _numbered(prefix, arrays):
+    return {f"{prefix}/{i:03d}/{name}": a for i, (name, a) in enumerate(arrays.items())}
+
+
+def _after_steps(run, x0, args=()):
+    state = run.init(x0, args)
+    for _ in range(STEPS):
+        state = run.step(state, args)
+    assert not state.done
+    return state
+
+
+def main():
+    if stamping.FORMAT in RELEASED:
+        raise SystemExit(f"Format {stamping.FORMAT} is released, so its files must not change.")
+    directory, others = (HERE / f"format-{stamping.FORMAT}{end}" for end in ("", "-cases"))
+    for old in (directory, others):
+        shutil.rmtree(old, ignore_errors=True)
+    _save(directory, _after_steps(solver(), start(), ARGS))
+    (directory / "layout.txt").write_text("\n".join(layout()) + "\n")
+
+    for name, case in kinds().items():
+        state = _after_steps(case.solver(), case.start())
+        _save(others / name, state)
+        leaves = schema.flat(arrays_of(state)) | by_name({"_stamp": state._stamp})
+        np.savez_compressed(others / f"{name}.npz", **_numbered("leaves", leaves))
+
+    optimiser, update = cases.optax_update(optax_case())
+    params = optax_case().start()
+    state = optimiser.init(params)
+    for _ in range(STEPS):
+        params, state = update(params, state)
+    arrays = _numbered("leaves", by_name(state)) | _numbered("params", by_name(params))
+    np.savez_compressed(others / "optax.npz", **arrays)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    state = solver().init(start(), ARGS)
-    for _ in range(STEPS):
-        state = solver().step(state, ARGS)
-    directory = HERE / f"format-{stamping.FORMAT}"
-    shutil.rmtree(directory, ignore_errors=True)
-    jaxnc.checkpoint.save(directory, state)
-    for marker in directory.rglob("commit_success.txt"):
-        marker.write_text("")  # Orbax puts the absolute path here, and never reads it
-    (directory / "layout.txt").write_text("\n".join(layout()) + "\n")
+    main()

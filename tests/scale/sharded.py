@@ -137,6 +137,22 @@ def test_a_sharded_run_resumes_and_reports(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_a_stored_state_moves_between_one_device_and_a_mesh(kind, tmp_path):
+    x0 = spread(RADII, mesh_of(kind))
+    whole = jaxnc.Solver(wells, preconditioner=LimitedMemory(3))._start(RADII, (RADII,))[1]
+    ring = whole._iterate.learned
+    ring = ring._replace(vectors=[jnp.arange(120.0).reshape(6, 20)])
+    whole = whole._with(whole._iterate._replace(learned=ring))
+    jaxnc.checkpoint.save(tmp_path, whole)
+    sharded = jaxnc.checkpoint.restore(tmp_path, jaxnc.Solver(wells)._start(x0, (x0,))[1])
+    assert_sharded_like(sharded.x, x0)
+    for leaf in sharded._iterate.learned.vectors:
+        assert leaf.addressable_data(0).size == leaf.size // 4
+    jaxnc.checkpoint.save(tmp_path, sharded)
+    jax.tree.map(np.testing.assert_array_equal, jaxnc.checkpoint.restore(tmp_path, whole), whole)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_damage_to_one_shard_is_found_without_gathering(kind, tmp_path):
     whole = {"first": np.random.default_rng(1).normal(size=20_000)}
     saved = spread(whole, mesh_of(kind))

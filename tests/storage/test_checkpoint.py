@@ -15,8 +15,9 @@ import pytest
 
 import jaxnc
 from jaxnc import checkpoint
+from jaxnc._linalg.space import Space
 from jaxnc._method.method import PRESETS
-from jaxnc._storage import stamping
+from jaxnc._storage import folder, stamping
 from jaxnc.preconditioners import Dense, LimitedMemory
 from tests.checkpoints import write
 from tests.checkpoints.write import ARGS, start
@@ -129,9 +130,9 @@ def test_another_shape_is_refused(saved):
         with pytest.raises(ValueError, match=r"made with parameters .* w float64\[6\]"):
             checkpoint.restore(saved, unevaluated(write.solver(), start() | change))
     abstract = jax.eval_shape(write.solver().init, start() | {"w": jnp.zeros(7)}, ARGS)
-    with pytest.raises(ValueError, match=r"as float64\[6\], but like holds it as float64\[7\]"):
+    with pytest.raises(ValueError, match=r"w float64\[6\]', but is used with .* w float64\[7\]"):
         checkpoint.restore(saved, abstract)
-    with pytest.raises(ValueError, match=r"holds iterate\.history.*but like does not"):
+    with pytest.raises(ValueError, match=r"holds history.*but like does not"):
         checkpoint.restore(saved, unevaluated(write.solver(history=False)))
 
 
@@ -141,7 +142,7 @@ def test_another_format_is_refused(state, version, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         write.solver().step(dataclasses.replace(state, _stamp=stamp), ARGS)
     # Another format has another layout too.
-    checkpoint.save(tmp_path, dataclasses.replace(state, _stamp=stamp, _iterate=jnp.zeros(2)))
+    folder.write(tmp_path, {"_stamp": stamp._asdict(), "other": jnp.zeros(2)})
     with pytest.raises(ValueError, match=message):
         checkpoint.restore(tmp_path, state)
 
@@ -193,22 +194,62 @@ def test_misuse_names_the_remedy(state, tmp_path):
         write.solver().step(batch, ARGS)
 
 
-@pytest.mark.parametrize("version", range(1, stamping.FORMAT + 1))
-def test_every_released_format_opens_and_converges(version):
-    solver = write.solver()
-    stored = checkpoint.restore(write.HERE / f"format-{version}", solver.init(start(), ARGS))
-    result = solver.result(stored)
-    assert result.nit == write.STEPS
-    assert result.history.fun[write.STEPS - 1] == result.fun
-    chex.assert_trees_all_close((result.fun, result.aux), write.loss(result.x, *ARGS), rtol=1e-12)
-    result = solver.result(solver.run(stored, ARGS))
-    assert result.success
-    assert result.fun < 1e-10
+def test_an_older_format_is_sent_to_migrate(state):
+    stamp = state._stamp._replace(format=jnp.int32(1))
+    with pytest.raises(ValueError, match=r"older format 1.*checkpoint\.migrate"):
+        write.solver().step(dataclasses.replace(state, _stamp=stamp), ARGS)
 
 
-def test_a_new_layout_needs_a_new_format():
-    released = (write.HERE / f"format-{stamping.FORMAT}" / "layout.txt").read_text().splitlines()
-    assert write.layout() == released, "State has changed: see docs/checkpoints.md"
+def scrambled(state):
+    """No two entries are equal, so one in the wrong place shows."""
+    random = np.random.default_rng(0)
+
+    def drawn(leaf):
+        return random.normal(size=leaf.shape) if leaf.dtype == np.float64 else leaf
+
+    return state._with(jax.device_put(jax.tree.map(drawn, state._iterate)))
+
+
+def by_piece(state):
+    iterate, space = state._iterate, state._labels.layout.space
+    vectors = iterate.point.x, iterate.point.grad, iterate.start, iterate.learned.vectors
+    return [space.pieces(vector) for vector in vectors]
+
+
+def test_a_batch_opens_under_any_other_joining(tmp_path):
+    shapes = ((3,), (), (2, 2), (1,), (2,))
+
+    def blank(*apart):
+        space = Space(shapes, tuple(map(bool, apart)))
+        solver = jaxnc.Solver(lambda x: x[1] ** 2, preconditioner=LimitedMemory(2))
+        starts = [np.zeros((2, *shape)) for shape in shapes]
+        return jax.eval_shape(jax.vmap(lambda x: solver._start(x, (), space)[1]), starts)
+
+    first = blank(0, 0, 1, 0, 0)
+    stamp = stamping.stamp_of(PRESETS["adaptive"], LimitedMemory(2), first._labels.layout)
+    stamp = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), stamp)
+    first = dataclasses.replace(scrambled(jax.tree.map(jnp.zeros_like, first)), _stamp=stamp)
+    checkpoint.save(tmp_path, first)
+    state = checkpoint.restore(tmp_path, blank(1, 0, 0, 0, 1))
+    for apart in [(0, 0, 0, 0, 0), (1, 1, 1, 1, 1), (0, 0, 1, 0, 0)]:
+        chex.assert_trees_all_equal(by_piece(state), by_piece(first))
+        state = checkpoint.migrate(jax.tree.leaves(state), blank(*apart))
+    assert_same_bits(state, first)
+
+
+def test_many_leaves_are_stored_as_few_arrays(tmp_path):
+    solver = jaxnc.Solver(lambda x: jnp.sum(x[7] ** 2), preconditioner=LimitedMemory(2))
+    like = solver._start([np.zeros(2)] * 500, ())[1]
+    checkpoint.save(tmp_path, scrambled(like))
+    assert len(jax.tree.leaves(folder.latest(tmp_path).types())) < 80
+    assert_same_bits(checkpoint.restore(tmp_path, like), scrambled(like))
+
+
+def test_todays_leaves_migrate_as_they_are(state):
+    like = unevaluated(write.solver(preconditioner="auto"))
+    migrated = checkpoint.migrate(jax.tree.leaves(state), like)
+    assert migrated._labels.preconditioner == LimitedMemory(3)
+    assert_same_bits(jax.tree.leaves(migrated), jax.tree.leaves(state))
 
 
 # Dies when the second save has written its arrays, and is about to give them their final name.

@@ -1,0 +1,115 @@
+"""A `State` as arrays by name, and back again from any format."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxnc._api.state import State
+from jaxnc._storage import fitting, format1, schema, stamping
+from jaxnc._storage.checksums import by_name
+from jaxnc._storage.fitting import Mould
+from jaxnc._storage.schema import Named
+from jaxnc._storage.stamping import Stamp
+
+STAMP = {f"_stamp.{field}" for field in Stamp._fields}
+
+
+def arrays_of(state: State) -> Named:
+    """All but the stamp, in the order of the leaves."""
+    return schema.named(state._iterate) | by_name({"frozen": state._frozen})
+
+
+class Opening(NamedTuple):
+    """A stored state of which the stamp has been read and accepted."""
+
+    version: int
+    stamp: Stamp  # as today's state will have it
+    like: State  # with the stored preconditioner
+
+    @staticmethod
+    def of(stamp: Stamp, like: State) -> "Opening":
+        version, labels = stamping.known_format(stamp.format), like._labels
+        if stamp.format.shape != like._stamp.format.shape:
+            raise ValueError(
+                f"The stored state is a batch of runs of shape {stamp.format.shape}, but like is "
+                f"one of shape {like._stamp.format.shape}. Build like with the same jax.vmap."
+            )
+        is_abstract = isinstance(like._stamp.format, jax.ShapeDtypeStruct)
+        method = stamping.texts_of(stamp if is_abstract else like._stamp)[0]
+        kind = stamping.resumed(
+            stamping.texts_of(stamp)[1], labels.preconditioner, labels.automatic
+        )
+        texts = stamping.preconditioner_text(kind), stamping.parameters_text(labels.layout)
+        expected = stamping.signed(method, *texts)
+        stamping.check(stamp._replace(format=expected.format), expected)
+        if kind != labels.preconditioner:
+            iterate = fitting.with_preconditioner(like._iterate, kind, labels.layout.space)
+            labels = dataclasses.replace(labels, preconditioner=kind)
+            like = dataclasses.replace(like, _iterate=iterate, _labels=labels)
+        return Opening(version, fitting.placed_stamp(expected, like._stamp), like)
+
+    def name_of(self, path: str) -> str:
+        """`save` stores arrays by name, but format 1 and other tools store them by their paths."""
+        names = format1.NAMES if self.version == 1 else schema.NAMES
+        return schema.name_of(path.removeprefix("_iterate."), names | {"_frozen": "frozen"}) or path
+
+    def renamed(self, tree: Any) -> dict[str, Any]:
+        return {self.name_of(path): a for path, a in by_name(tree).items() if path not in STAMP}
+
+    def mould(self, stored: dict[str, Any]) -> Mould:
+        """Refuse arrays, or their types, that do not fit."""
+        x = (stored[name] for index in range(len(stored)) if (name := f"x.{index}") in stored)
+        mould = Mould.of(arrays_of(self.like), x)
+        mould.check(stored, self.names(mould))
+        return mould
+
+    def names(self, mould: Mould) -> list[str]:
+        """Those of the stored state's leaves, in their order."""
+        names = list(mould.slots())
+        frozen = [name for name in names if name.startswith("frozen.")]
+        return format1.in_order(names) + frozen if self.version == 1 else names
+
+    def state(self, stored: dict[str, Any]) -> State:
+        mould = self.mould(stored)
+        arrays = format1.cast(mould, stored) if self.version == 1 else mould.cast(stored)
+        if self.version == 1 and format1.is_unevaluated(arrays):
+            _check_same_start(arrays["x"], mould.like["x"])
+            arrays = format1.begun(arrays, mould.like)
+        frozen = [array for name, array in arrays.items() if name.startswith("frozen.")]
+        iterate = schema.filled(self.like._iterate, arrays)
+        return State(iterate, frozen, self.like._labels, self.stamp)
+
+
+def from_leaves(leaves: list[Any], like: State) -> State:
+    """The state whose leaves these were. Those of the stamp are the last in every format."""
+    opening = Opening.of(_checked_stamp(leaves[-2:]), like)
+    names = opening.names(Mould.of(arrays_of(opening.like), leaves))
+    return opening.state(fitting.by_position(leaves[:-2], names))
+
+
+def from_paths(arrays: dict[str, Any], like: State) -> State:
+    opening = Opening.of(_checked_stamp([arrays.get(path) for path in sorted(STAMP)]), like)
+    return opening.state(opening.renamed(arrays))
+
+
+def _checked_stamp(leaves: list[Any]) -> Stamp:
+    if not (len(leaves) == 2 and stamping.is_stamp(*leaves)):
+        raise ValueError(
+            "leaves do not end in a format version and a signature, as those of a State do. Pass "
+            "all of jax.tree.leaves(state) in their order, and a like of the same class."
+        )
+    return Stamp(*leaves)
+
+
+def _check_same_start(x: list[Any], like: list[Any]) -> None:
+    is_abstract = isinstance(like[0], jax.ShapeDtypeStruct)
+    # Another machine may round the making of x0 differently.
+    agree = functools.partial(jnp.allclose, rtol=16 * jnp.finfo(x[0].dtype).eps, atol=0)
+    if is_abstract or not all(map(agree, x, like)):
+        raise ValueError(
+            "The stored run had not evaluated its start, so like must have: build it with "
+            "solver.init(x0, args), from the stored run's x0 and without jax.eval_shape."
+        )

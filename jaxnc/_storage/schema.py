@@ -1,0 +1,96 @@
+"""The name under which each array of a run is stored. Names outlast the layout of the carry."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxnc._method.carry import Iterate
+from jaxnc._storage.checksums import by_name
+
+# Each name holds one array, or a list of them that is a `Vector`, perhaps with leading axes.
+Named = dict[str, Any]
+
+# The name for each path in `Iterate`. What lies below a path is named by its own fields.
+NAMES = {
+    "point.x": "x",
+    "point.fun": "fun",
+    "point.aux": "aux",
+    "point.grad": "grad",
+    "grad_norm": "grad_norm",
+    "start": "start",
+    "counts.nit": "nit",
+    "counts.nfev": "nfev",
+    "counts.njev": "njev",
+    "counts.ncg": "ncg",
+    "counts.nhev": "nhev",
+    "counts.half_cost": "half_cost",
+    "counts.found": "found",
+    "counts.used": "used",
+    "counted_from.nit": "first_nit",
+    "counted_from.half_cost": "first_half_cost",
+    "control.phase": "phase",
+    "control.ending": "ending",
+    "control.pending": "pending",
+    "control.rounds": "rounds",
+    "control.first_fun": "first_fun",
+    "control.first_size": "first_size",
+    "control.gained": "gained",
+    "control.travelled": "travelled",
+    "control.largest_grad": "largest_grad",
+    "control.least_grad": "least_grad",
+    "control.idle": "idle",
+    "control.window.half_cost": "window.half_cost",
+    "control.window.nit": "window.nit",
+    "control.window.fun": "window.fun",
+    "control.window.least_grad": "window.least_grad",
+    "control.window.slow": "window.slow",
+    "effort.sigma": "sigma",
+    "effort.radius": "radius",
+    "effort.budget": "budget",
+    "effort.surprise": "surprise",
+    "effort.wait": "wait",
+    "effort.rate": "rate",
+    "effort.gain": "gain",
+    "effort.reach": "reach",
+    "learned": "preconditioner",
+    "key": "key",
+    "certificate.least": "min_curvature",
+    "certificate.bound": "curvature_bound",
+    "certificate.singular": "singular",
+    "record": "record",
+    "history": "history",
+}
+_VECTORS = re.compile(r"x|grad|start|preconditioner\.\w+")
+
+
+def name_of(path: str, names: Mapping[str, str]) -> str | None:
+    """The name that a table such as `NAMES` gives to a dotted path, if any."""
+    keys = path.split(".")
+    for depth in range(len(keys), 0, -1):
+        if (place := ".".join(keys[:depth])) in names:
+            return ".".join([names[place], *keys[depth:]])
+    return None
+
+
+def named(iterate: Iterate) -> Named:
+    """The iterate's arrays, in the order of its leaves."""
+    arrays: Named = {}
+    for keys, node in jax.tree.leaves_with_path(iterate, lambda node: isinstance(node, list)):
+        path = jax.tree_util.keystr(keys, simple=True, separator=".")
+        if (name := name_of(path, NAMES)) is None:
+            raise LookupError(f"Iterate.{path} has no name in {__name__}.NAMES.")
+        arrays |= {name: node} if _VECTORS.fullmatch(name) else by_name({name: node})
+    return arrays
+
+
+def flat(arrays: Named) -> dict[str, Any]:
+    """One array for each name, in the same order: a vector's are `x.0`, `x.1` and so on."""
+    return {k: v for name, node in arrays.items() for k, v in by_name({name: node}).items()}
+
+
+def filled(like: Iterate, arrays: Named) -> Iterate:
+    """The inverse of `named`."""
+    leaves = jax.tree.leaves([arrays[name] for name in named(like)])
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -1,0 +1,372 @@
+"""What any release stored opens whole, and runs to its answer."""
+
+import functools
+import pickle
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import jaxnc
+from jaxnc import checkpoint
+from jaxnc._api.stored import arrays_of
+from jaxnc._linalg import vectors
+from jaxnc._method.records import Ending
+from jaxnc._method.termination import Phase
+from jaxnc._precondition import dense, limited_memory
+from jaxnc._storage import schema, stamping
+from jaxnc._storage.checksums import by_name
+from jaxnc.adapters.optax import adaptive
+from jaxnc.preconditioners import Dense, LimitedMemory
+from tests.checkpoints import cases, write
+from tests.checkpoints.write import ARGS, start
+
+FIRST = write.HERE / "format-1-cases"
+LATER = sorted(set(write.HERE.glob("format-*-cases")) - {FIRST})
+# Where the carry now holds what format 1 held elsewhere.
+MOVED = {
+    "memory.": "effort.",
+    "watch.": "control.",
+    "phase": "control.phase",
+    "ending": "control.ending",
+    "min_curvature": "certificate.least",
+    "curvature_bound": "certificate.bound",
+}
+PHASES = {1: Phase.STEP, 2: Phase.VERIFY, 3: Phase.VERIFY, 4: Phase.PROBE, 5: Phase.VERIFY}
+
+
+def part(path, prefix):
+    """The arrays that a file holds under a prefix, in their order."""
+    with np.load(path) as file:
+        return {k.split("/")[-1]: file[k] for k in sorted(file) if k.split("/")[0] == prefix}
+
+
+def leaves_of(name):
+    return list(part(FIRST / f"{name}.npz", "leaves").values())
+
+
+def fresh(case):
+    """A state for which nothing of the loop is compiled."""
+    return case.solver()._start(case.start(), ())[1]
+
+
+def assert_whole(iterate, space, old, file):
+    """Every leaf of format 1 is where today's loop looks for it."""
+    pieces = jax.tree.map(
+        lambda node: space.pieces(node) if isinstance(node, list) and node else node,
+        iterate,
+        is_leaf=lambda node: isinstance(node, list),
+    )
+    new = by_name(pieces)
+    for path, leaf in old.items():
+        if path == "phase":
+            leaf = np.int32(PHASES[int(leaf)])
+        elif path == "watch.pending" and old["phase"] == 4 and leaf == Ending.RUNNING:
+            leaf = np.int32(Ending.SMALL_GRADIENT)
+        elif path == "watch.probe_products":
+            continue
+        was = next((was for was in MOVED if path.startswith(was)), "")
+        found = new[MOVED.get(was, "") + path.removeprefix(was)]
+        missing_marked = np.nan_to_num(leaf, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        np.testing.assert_array_equal(found, missing_marked, path, strict=True)
+    assert iterate.control.gained == old["watch.first_fun"] - old["point.fun"] > 0
+    assert not any(np.isnan(leaf).any() for leaf in new.values())
+
+    def times(v):
+        if hasattr(iterate.learned, "matrix"):
+            return dense._times(iterate.learned, v)
+        v = vectors.unravel(v, iterate.point.x)
+        return vectors.ravel(limited_memory._times(iterate.learned, v))
+
+    for matrix in part(file, "matrix").values():
+        found = jax.jit(jax.vmap(times))(np.eye(len(matrix)))
+        np.testing.assert_allclose(found, matrix, atol=1e-12)
+
+
+def assert_answer(name, status, fun):
+    answer = part(FIRST / f"{name}.npz", "answer")
+    if answer["status"] == jaxnc.Status.CONVERGED:
+        assert status == jaxnc.Status.CONVERGED
+        floor = 1e-9 if fun.dtype == np.float32 else 1e-14
+        np.testing.assert_allclose(fun, answer["fun"], rtol=1e-6, atol=floor)
+    else:  # the kinks of a ReLU network end every run a little differently
+        assert status == answer["status"]
+        np.testing.assert_allclose(fun, answer["fun"], rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", cases.STATES)
+def test_a_state_of_format_1_opens_whole_and_runs_to_its_answer(name):
+    case, file = cases.STATES[name], FIRST / f"{name}.npz"
+    solver = case.solver()
+    like = solver.init(case.start()) if name == "phase-evaluate" else fresh(case)
+    state = checkpoint.restore(FIRST / name, like)
+    with jax.debug_nans(True):
+        chex.assert_trees_all_equal(checkpoint.migrate(leaves_of(name), like), state)
+    if name == "phase-evaluate":
+        chex.assert_trees_all_equal(state, like)
+    else:
+        old = {path.removeprefix("_iterate."): a for path, a in part(file, "leaves").items()}
+        old = {path: a for path, a in old.items() if not path.startswith("_stamp")}
+        assert_whole(state._iterate, like._labels.layout.space, old, file)
+
+    result = solver.result(solver.run(state))
+    assert result.preconditioner == part(file, "preconditioner")["preconditioner"]
+    assert_answer(name, result.status, result.fun)
+    if name == "history":
+        np.testing.assert_array_equal(result.history.fun[:7], old["history.fun"][:7])
+        assert result.history.fun[result.nit - 1] == result.fun
+
+
+def test_an_unevaluated_state_needs_an_evaluated_like_at_its_start():
+    case = cases.STATES["phase-evaluate"]
+    elsewhere = case.solver().init(optax.tree.zeros_like(case.start()))
+    for like in (elsewhere, jax.eval_shape(case.solver().init, case.start())):
+        with pytest.raises(ValueError, match="from the stored run's x0"):
+            checkpoint.migrate(leaves_of("phase-evaluate"), like)
+
+
+def test_only_auto_takes_the_stored_preconditioner():
+    case = cases.STATES["auto-plain"]
+    abstract = jax.eval_shape(case.solver().init, case.start())
+    assert abstract._labels.preconditioner._name == "hessian"
+    state = checkpoint.restore(FIRST / "dense", abstract)
+    assert case.solver().result(state).preconditioner == "dense"
+    named = case._replace(options={"preconditioner": abstract._labels.preconditioner})
+    with pytest.raises(ValueError, match="'dense', but is used with 'hessian'"):
+        checkpoint.restore(FIRST / "dense", fresh(named))
+    with pytest.raises(ValueError, match="'dense', but is used with 'hessian'"):
+        named.solver().step(state)
+    with pytest.raises(ValueError, match="'user', but is used with 'hessian'"):
+        checkpoint.migrate(leaves_of("user"), abstract)
+
+
+def test_a_batch_of_format_1_keeps_each_members_phase():
+    case = cases.STATES["auto-plain"]
+    members = map(leaves_of, ("plain", "phase-probe", "done"))
+    starts = jax.tree.map(lambda leaf: jnp.stack([leaf] * 3), case.start())
+    like = jax.eval_shape(jax.vmap(case.solver().init), starts)
+    batch = checkpoint.migrate([np.stack(leaves) for leaves in zip(*members, strict=True)], like)
+    for index, name in enumerate(("plain", "phase-probe", "done")):
+        member = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], batch)
+        chex.assert_trees_all_equal(member, checkpoint.migrate(leaves_of(name), fresh(case)))
+    twice = checkpoint.migrate([np.stack([leaf] * 3) for leaf in leaves_of("dense")], like)
+    assert twice._iterate.learned.matrix.shape == (3, 8, 8)
+    with pytest.raises(ValueError, match=r"batch of runs of shape \(\).*jax\.vmap"):
+        checkpoint.migrate(leaves_of("plain"), like)
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_what_plain_orbax_reads_without_a_target_migrates():
+    like = fresh(cases.STATES["complex"])
+    with ocp.StandardCheckpointer() as checkpointer:
+        tree = checkpointer.restore(FIRST / "complex" / "state_1" / "default")
+    expected = checkpoint.migrate(leaves_of("complex"), like)
+    chex.assert_trees_all_equal(checkpoint.migrate(tree, like), expected)
+
+
+def test_leaves_that_do_not_fit_are_refused():
+    like, leaves = fresh(cases.STATES["dense"]), leaves_of("dense")
+    optax_like = adaptive().init(cases.valley_start())
+    swapped = [*leaves[:5], leaves[6], leaves[5], *leaves[7:]]
+    newer = [*leaves[:-2], np.int32(stamping.FORMAT + 1), leaves[-1]]
+    for given, target, message in [
+        ([], like, "do not end in a format version"),
+        (leaves[:-1], like, "do not end in a format version"),
+        (leaves_of("optax-auto"), like, "a like of the same class"),
+        (leaves[:9] + leaves[10:], like, "1 too few"),
+        (leaves_of("history"), like, "8 too many.*history"),
+        (leaves[1:], like, "stored x does not have the 8 entries"),
+        (swapped, like, r"grad_norm as int32\[\], but like needs float64\[\]"),
+        (newer, like, "Upgrade"),
+        (leaves, optax_like, "like must come from Solver.init"),
+        ([], optax_like, "stored x does not have"),
+        (leaves_of("optax-auto")[:-1], optax_like, "too (few|many)"),
+        (leaves_of("optax-plain"), optax_like, r"as float32\[\], but like needs float64"),
+        ({"arr_0": leaves[0]}, optax_like, "as a list"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            checkpoint.migrate(given, target)
+    with pytest.raises(TypeError, match="holds a str"):
+        checkpoint.migrate("state.npz", like)
+    with pytest.raises(TypeError, match="this list holds 0"):
+        checkpoint.migrate(like, leaves)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(functools.partial(checkpoint.migrate, like=like))(leaves)
+
+
+@functools.cache
+def optax_run(name):
+    return cases.optax_update(cases.OPTAX_STATES[name.replace("fresh", "auto")])
+
+
+def iterate_in(state, case):
+    kind = {"preconditioner": state.carried.preconditioner}
+    like = fresh(case._replace(options=kind))
+    return state.carried.iterate(like._iterate), like._labels.layout.space
+
+
+def to_the_end(update, params, state):
+    while not state.done:
+        params, state = update(params, state)
+    return params, state
+
+
+@pytest.mark.parametrize("name", cases.OPTAX_STATES)
+def test_an_optax_state_of_format_1_opens_whole_and_runs_to_its_answer(name):
+    case, file = cases.OPTAX_STATES[name], FIRST / f"{name}.npz"
+    (optimiser, update), params, old = optax_run(name), part(file, "params"), part(file, "iterate")
+    like = optimiser.init(case.start())
+    state = checkpoint.migrate(leaves_of(name), like)
+    for path, leaf in by_name(state._replace(carried=None)).items():
+        np.testing.assert_array_equal(leaf, part(file, "leaves")[path], strict=True)
+    if name == "optax-fresh":
+        chex.assert_trees_all_close(state, like, rtol=1e-15)
+    else:
+        assert_whole(*iterate_in(state, case), old, file)
+    abstract = jax.eval_shape(optimiser.init, case.start())
+    from_abstract = checkpoint.migrate(leaves_of(name), abstract)
+
+    params, state = update(params, state)
+    chex.assert_trees_all_equal(update(part(file, "params"), from_abstract)[0], params)
+    if name != "optax-fresh":  # the release's checksum is not today's, yet the run goes on
+        iterate = iterate_in(state, case)[0]
+        assert iterate.control.first_fun == old["watch.first_fun"]
+        assert iterate.control.travelled > old["watch.travelled"]
+        assert iterate.spent.nit == old["counts.nit"] + 1
+    state = to_the_end(update, params, state)[1]
+    assert_answer(name, state.status, state.value)
+
+
+def test_a_migrated_optax_state_notices_another_objective():
+    name, case = "optax-auto", cases.OPTAX_STATES["optax-auto"]
+    (optimiser, update), params = optax_run(name), part(FIRST / f"{name}.npz", "params")
+    paths = list(part(FIRST / f"{name}.npz", "leaves"))
+    for path in ("carried.leaves.2", "carried.leaves.3", "carried.landing.0"):  # f, g, and x
+        leaves = leaves_of(name)
+        leaves[paths.index(path)] = leaves[paths.index(path)] * (1 + 1e-6)
+        state = update(params, checkpoint.migrate(leaves, optimiser.init(params)))[1]
+        iterate = iterate_in(state, case)[0]
+        assert iterate.spent.nit == 1
+        np.testing.assert_allclose(iterate.control.first_fun, case.fun(params), rtol=1e-12)
+
+
+def test_under_auto_an_optax_update_goes_on_with_the_stored_kind():
+    name = "optax-limited-memory"
+    params, case = part(FIRST / f"{name}.npz", "params"), cases.OPTAX_STATES[name]
+    like = adaptive().init(params)
+    assert like.carried.preconditioner == Dense()
+    state = checkpoint.migrate(leaves_of(name), like)
+    expected = optax_run(name)[1](
+        params, checkpoint.migrate(leaves_of(name), optax_run(name)[0].init(params))
+    )
+    found = cases.optax_update(case._replace(options={}))[1](params, state)
+    chex.assert_trees_all_equal(jax.tree.leaves(found), jax.tree.leaves(expected))
+
+    named, message = adaptive(preconditioner=Dense()), r"'limited-memory\(3\)', but is used with 'd"
+    with pytest.raises(ValueError, match=message):
+        checkpoint.migrate(leaves_of(name), named.init(params))
+    with pytest.raises(ValueError, match=message):
+        named.update(params, state, params, value_fn=case.fun)
+
+
+def test_an_old_or_foreign_optax_state_is_sent_to_migrate():
+    (optimiser, update), leaves = optax_run("optax-auto"), leaves_of("optax-auto")
+    params = part(FIRST / "optax-auto.npz", "params")
+    like = optimiser.init(params)
+    # A pickle of format 1 calls this class with three fields.
+    carried = jaxnc.adapters.optax._Carried(leaves[6:-3], leaves[-3:-1], leaves[-1])
+    old = type(like)(*leaves[:2], {"b": leaves[2], "w": leaves[3]}, *leaves[4:6], carried)
+    for state in (pickle.loads(pickle.dumps(old)), leaves):
+        with pytest.raises(TypeError, match=r"checkpoint\.migrate"):
+            optimiser.update(params, state, params, value_fn=cases.valley)
+    state = checkpoint.migrate(old, like)
+    for tree in (old, state):
+        as_dicts = ocp.tree.serialize_tree(tree, keep_empty_nodes=False)
+        chex.assert_trees_all_equal(checkpoint.migrate(as_dicts, like), state)
+
+    stamp = state.carried.stamp._replace(format=jnp.int32(stamping.FORMAT + 1))
+    newer = state._replace(carried=state.carried._replace(stamp=stamp))
+    with pytest.raises(ValueError, match="Upgrade"):
+        optimiser.update(params, newer, params, value_fn=cases.valley)
+    after, stopped = update(params, newer)
+    assert stopped.status == jaxnc.Status.STOPPED
+    chex.assert_trees_all_equal(after, params)
+
+
+def test_a_state_migrates_inside_a_chain():
+    params, schedule = cases.valley_start(), optax.scale_by_schedule(lambda _: 1.0)
+    like = optax.chain(schedule, adaptive(), schedule).init(params)
+    leaves = [np.int32(5), *leaves_of("optax-auto"), np.int32(6)]
+    before, state, after = checkpoint.migrate(leaves, like)
+    assert (before.count, after.count) == (5, 6)
+    chex.assert_trees_all_equal(state, checkpoint.migrate(leaves_of("optax-auto"), like[1]))
+    with pytest.raises(ValueError, match=r"float64\[\] where like holds a int32\[\]"):
+        checkpoint.migrate([0.5, *leaves[1:]], like)
+
+
+@pytest.mark.parametrize("version", range(1, stamping.FORMAT + 1))
+def test_aux_and_fixed_leaves_open_in_every_format(version):
+    solver = write.solver()
+    stored = checkpoint.restore(write.HERE / f"format-{version}", solver.init(start(), ARGS))
+    result = solver.result(stored)
+    assert result.nit == write.STEPS
+    assert result.history.fun[write.STEPS - 1] == result.fun
+    chex.assert_trees_all_close((result.fun, result.aux), write.loss(result.x, *ARGS), rtol=1e-12)
+    result = solver.result(solver.run(stored, ARGS))
+    assert result.success
+    assert result.fun < 1e-10
+
+
+@pytest.mark.parametrize(
+    "directory",
+    [entry for folder in LATER for entry in sorted(folder.iterdir()) if entry.is_dir()],
+    ids=lambda directory: f"{directory.parent.name}-{directory.name}",
+)
+def test_each_preconditioner_opens_whole_under_auto_and_converges(directory):
+    case, leaves = cases.least_squares_with("auto"), part(f"{directory}.npz", "leaves")
+    state = checkpoint.restore(directory, fresh(case))
+    chex.assert_trees_all_equal(checkpoint.migrate(list(leaves.values()), fresh(case)), state)
+    chex.assert_trees_all_equal(
+        schema.flat(arrays_of(state)), {n: a for n, a in leaves.items() if "_stamp" not in n}
+    )
+    result = case.solver().result(case.solver().run(state))
+    assert result.preconditioner == directory.name
+    assert result.success
+    assert result.fun < 1e-14
+
+
+@pytest.mark.parametrize("folder", LATER, ids=lambda folder: folder.name)
+def test_a_later_optax_state_opens_whole_and_converges(folder):
+    (optimiser, update), file = optax_run("optax-limited-memory"), folder / "optax.npz"
+    params, leaves = part(file, "params"), list(part(file, "leaves").values())
+    state = checkpoint.migrate(leaves, optimiser.init(params))
+    chex.assert_trees_all_equal(jax.tree.leaves(state), leaves)
+    assert state.carried.preconditioner == LimitedMemory(3)
+    state = to_the_end(update, params, state)[1]
+    assert state.status == jaxnc.Status.CONVERGED
+    assert state.value < 1e-14
+
+
+def test_a_new_layout_needs_a_new_format():
+    stored = (write.HERE / f"format-{stamping.FORMAT}" / "layout.txt").read_text().splitlines()
+    assert write.layout() == stored, "The stored form has changed: see docs/checkpoints.md"
+
+
+def test_every_leaf_of_the_carry_needs_a_name(monkeypatch):
+    iterate = write.solver()._start(start(), ARGS)[1]._iterate
+    assert len(schema.flat(schema.named(iterate))) == len(jax.tree.leaves(iterate))
+    assert len(set(schema.NAMES.values())) == len(schema.NAMES)
+    monkeypatch.delitem(schema.NAMES, "control.idle")
+    with pytest.raises(LookupError, match=r"control\.idle has no name"):
+        schema.named(iterate)
+
+
+def test_the_files_of_a_released_format_are_not_written_again(monkeypatch, tmp_path):
+    monkeypatch.setattr(write, "HERE", tmp_path)
+    monkeypatch.setattr(stamping, "FORMAT", 1)
+    with pytest.raises(SystemExit, match="released"):
+        write.main()
