@@ -104,8 +104,8 @@ def plain(array: Any) -> Any:
 def placed(array: Any, like: Any) -> Array:
     """Where `like` lies. If that is not committed to a device, nor is this: the loop would be
     compiled again."""
-    # A NumPy array is copied, because its owner may change it.
-    array = array if isinstance(array, Array) else np.array(array)
+    if not isinstance(array, Array) or (array.committed and _home(like) is None):
+        array = np.array(array)  # a copy, because the owner of a NumPy array may change it
     if _is_key(like):
         array = jax.random.wrap_key_data(array, dtype=like.dtype)
     return jax.device_put(array, _home(like))
