@@ -102,7 +102,9 @@ def migrate(leaves: Any, like: Like) -> Like:
     (place,), arrays = places, jax.tree.map(_as_array, leaves)
     module = stored if isinstance(nodes[place], State) else stored_optax
     if isinstance(leaves, Mapping) and len(nodes) == 1:
-        return structure.unflatten([module.from_paths(checksums.by_name(arrays), nodes[0])])
+        return jax.tree.unflatten(
+            structure, [module.from_paths(checksums.by_name(arrays), nodes[0])]
+        )
     if isinstance(leaves, Mapping):
         raise TypeError("leaves is a mapping, so pass only the state's part of it and of like.")
     arrays, after = jax.tree.leaves(arrays), len(nodes) - place - 1
@@ -111,7 +113,7 @@ def migrate(leaves: Any, like: Like) -> Like:
     others = list(
         map(_beside_state, arrays[:place] + arrays[stop:], nodes[:place] + nodes[place + 1 :])
     )
-    return structure.unflatten([*others[:place], state, *others[place:]])
+    return jax.tree.unflatten(structure, [*others[:place], state, *others[place:]])
 
 
 def _check_is_state(name: str, value: Any) -> None:

@@ -57,7 +57,8 @@ def from_leaves(leaves: list[Any], like: AdaptiveState) -> AdaptiveState:
         arrays["checksum"],
         fitting.placed_stamp(stamp, own.stamp),
     )
-    return jax.tree.structure(public).unflatten(map(arrays.get, fields))._replace(carried=carried)
+    state = jax.tree.unflatten(jax.tree.structure(public), map(arrays.get, fields))
+    return state._replace(carried=carried)
 
 
 def from_paths(arrays: dict[str, Any], like: AdaptiveState) -> AdaptiveState:
