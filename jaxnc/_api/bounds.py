@@ -1,6 +1,7 @@
 """`bounds=`, checked and laid out as two vectors."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,8 +23,7 @@ def check_form(bounds: Any) -> None:
             "bounds must be a tuple (lower, upper), such as (0, None), but it is a "
             f"{type(bounds).__name__}"
             + (f" of {len(bounds)}" if isinstance(bounds, tuple | list) else "")
-            + ". For SciPy's list of pairs, write bounds=tuple(np.transpose(pairs)), with -np.inf "
-            "and np.inf in place of None."
+            + ". For SciPy's list of pairs, write bounds=tuple(zip(*pairs))."
         )
 
 
@@ -77,14 +77,16 @@ def _pieces(name: str, pair: list[Any], shape: tuple[int, ...], dtype: Any) -> l
         return []
     real = jnp.finfo(dtype).dtype
     lower, upper = (_checked(name, which, side, shape) for which, side in enumerate(pair))
-    concrete = not is_traced((lower, upper))
-    if concrete and np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+    if _surely(lambda a, b: (a > b) | (a == np.inf) | (b == -np.inf), lower, upper):
         raise ValueError(
             f"bounds leave no room for {name}: its lower bound must be at most its upper bound, "
             "and neither may shut out every number. Write bounds=(lower, upper)."
         )
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-    if is_complex and not (concrete and np.all(np.isinf(lower)) and np.all(np.isinf(upper))):
+    if is_complex and (
+        is_traced((lower, upper))
+        or _surely(lambda a, b: (a > -np.inf) | (b < np.inf), lower, upper)
+    ):
         raise TypeError(
             f"bounds cannot apply to {name}, which is complex. Give it None on both sides, or hold "
             "its real and imaginary parts as real leaves."
@@ -105,6 +107,13 @@ def _checked(name: str, which: int, side: Any, shape: tuple[int, ...]) -> Any:
         raise ValueError(
             f"{label} has shape {np.shape(side)}, which does not broadcast to {shape}."
         )
-    if not is_traced(side) and np.isnan(np.asarray(side, float)).any():
+    side = side if isinstance(side, jax.Array) else np.array(side, float)
+    if _surely(lambda a: a != a, side):
         raise ValueError(f"{label} holds a NaN. For no bound, write None or an infinity.")
-    return side if isinstance(side, jax.Array) else np.asarray(side, float)
+    return side
+
+
+def _surely(test: Callable[..., Any], *sides: Any) -> bool:
+    """Whether the sides are known now, and some entry passes the test."""
+    with jax.ensure_compile_time_eval():
+        return not is_traced(sides) and bool(test(*sides).any())

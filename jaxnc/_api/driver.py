@@ -16,8 +16,10 @@ from jaxnc._api.progress_bar import Bar, Glance
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
+from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import loop
+from jaxnc._method.box import Box
 from jaxnc._method.carry import Iterate
 from jaxnc._method.parts import Given, Plan
 from jaxnc._method.records import Ending, Record, Tally
@@ -27,6 +29,7 @@ _STRETCH_SECONDS = 0.25
 _FIRST_STRETCH_HALF_COST = 64
 _FIRST_STRETCH_FLOPS = 1e9
 _GREATEST_STRETCH_GROWTH = 8
+_NORM_ROUNDING = 1e-2  # two programs that sum the same squares agree far better than this
 _NO_DERIVATIVES = (
     "The solver's steps have no derivatives. Call jaxnc.minimize, whose solution has them, "
     "or apply jax.lax.stop_gradient to x and args."
@@ -46,6 +49,16 @@ class Job(NamedTuple):
         x = refuse_derivatives(x, _NO_DERIVATIVES)
         return self._call(loop.start, iterate._replace(point=point), x, needed)
 
+    def within_bounds(self, iterate: Iterate) -> Iterate:
+        """Start again if the iterate was made under other bounds, and does not fit these."""
+        if self.given.bounds is None:
+            return iterate
+        point, grad_norm = iterate.point, iterate.grad_norm
+        needed = _misfits(self.given.bounds, point.x, point.grad, grad_norm, iterate.ending)
+        if is_traced(needed):
+            return self.start(iterate, point.x, needed)
+        return self.start(iterate, point.x) if needed else iterate
+
     def advance(
         self, iterate: Iterate, nit: Array | int = NEVER, half_cost: Array | int = NEVER
     ) -> Iterate:
@@ -64,6 +77,18 @@ class Job(NamedTuple):
         except FloatingPointError:
             self.replay(x)  # `jax.debug_nans` cannot see into a loop, but finds the line here
             raise
+
+
+@jax.jit
+def _misfits(
+    bounds: tuple[Vector, Vector], x: Vector, grad: Vector, grad_norm: Array, ending: Array
+) -> Array:
+    box = Box(*bounds)
+    outside = vectors.largest(vectors.sub(box.projected(x), x)) > 0
+    drift = abs(vectors.wide_norm(box.feasible_part(x, grad)) - grad_norm)
+    crossing_changed = box.is_empty() != (ending == Ending.BOUNDS_CROSSED)
+    misfits = outside | (drift > _NORM_ROUNDING * grad_norm) | crossing_changed
+    return misfits & (ending != Ending.FOREIGN_STATE)
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:

@@ -102,6 +102,7 @@ class Solver:
             fun = dataclasses.replace(fun, has_aux=True)
 
         self._fun, self._has_aux, self._hvp, self._bounds = fun, has_aux, hvp, bounds
+        self._laid_out: tuple[Any, tuple[Vector, Vector]] | None = None
         self._gtol = method.gtol if gtol is None else gtol
         self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
         self._max_steps, self._max_cost, self._max_step_norm = max_steps, max_cost, max_step_norm
@@ -168,7 +169,15 @@ class Solver:
         return self._job(staged, state, bounds, args), state
 
     def _box(self, layout: Layout, x: Vector) -> tuple[Vector, Vector] | None:
-        return self._bounds and box_option.as_vectors(self._bounds, layout, x)
+        """The bounds as vectors. Steps from plain Python share them."""
+        if self._bounds is None or is_traced(x):
+            return self._bounds and box_option.as_vectors(self._bounds, layout, x)
+        like = layout, [u.sharding if isinstance(u, Array) else None for u in x]
+        if self._laid_out is not None and self._laid_out[0] == like:
+            return self._laid_out[1]
+        box = box_option.as_vectors(self._bounds, layout, x)
+        self._laid_out = None if is_traced(box) else (like, box)
+        return box
 
     def _stamp(self, labels: Labels) -> Stamp:
         """The stamp that this solver gives to a state, and expects of one."""
@@ -199,7 +208,8 @@ class Solver:
         if self._history is not None:
             state = _with_room_for(self._history, state)
         bounds = self._box(state._labels.layout, state._iterate.point.x)
-        return self._job(staged, state, bounds, args), state
+        job = self._job(staged, state, bounds, args)
+        return job, state if new_args else state._with(job.within_bounds(state._iterate))
 
     def _stage(
         self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]

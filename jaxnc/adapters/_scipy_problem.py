@@ -24,6 +24,7 @@ class Problem:
         x0: ndarray,
         args: tuple[Any, ...],
         *,
+        box: tuple[ndarray, ndarray],
         jac: Any,
         hess: Any,
         hessp: Any,
@@ -44,6 +45,7 @@ class Problem:
         self._jac = jac if callable(jac) or jac is True else None
         self._hess, self._hessp = hess if callable(hess) else None, hessp
         self._absolute_step, self._relative_step = absolute_step, relative_step
+        self._lower, self._upper = box
         self.nfev = self.njev = self.nhev = 0
         self._evaluate = _remembering_last(self._evaluate_afresh)
         self._hessian_at = _remembering_last(self._hessian_afresh)
@@ -104,12 +106,22 @@ class Problem:
     def _difference_gradient(self, x: ndarray, steps: ndarray) -> ndarray:
         def value_at(i: int, offset: float) -> float:
             point = x.copy()
-            point[i] += offset
+            point[i] = min(max(x[i] + offset, self._lower[i]), self._upper[i])
             return float(self.value(point)[0])
+
+        def slope(i: int, h: float) -> float:
+            along = functools.partial(value_at, i)
+            behind, ahead = x[i] - self._lower[i], self._upper[i] - x[i]
+            if h <= min(behind, ahead):
+                return _slope(along, h)
+            # Beside a bound, a one-sided difference of the same order looks into the box.
+            h = min(h, ahead / 2) if ahead >= behind else -min(h, behind / 2)
+            return (4 * along(h) - along(2 * h) - 3 * centre()) / (2 * h) if h else 0.0
 
         self.njev += 1
         steps = (x + steps) - x  # steps that x can hold exactly
-        return np.array([_slope(functools.partial(value_at, i), h) for i, h in enumerate(steps)])
+        centre = functools.cache(lambda: value_at(0, 0))
+        return np.array([slope(i, h) for i, h in enumerate(steps)])
 
     def _hessian_afresh(self, x: ndarray) -> Callable[[ndarray], Any]:
         """v -> Hv at x."""
@@ -137,11 +149,19 @@ class Problem:
         # The size of the entries of x that v moves, in multiples of v.
         scale = (1 + np.abs(x)) @ np.abs(v) / (v @ v)
         if self._jac is not None or self._autodiff:
-            return _slope(lambda t: self._gradient(x + t * v), self._eps ** (1 / 3) * scale)
+            return self._slope_in_box(self._gradient, x, v, self._eps ** (1 / 3) * scale)
         # A second difference of values needs longer steps, at both levels.
         relative = self._eps ** (1 / 4)
         steps = relative * np.maximum(1, np.abs(x))
-        return _slope(lambda t: self._difference_gradient(x + t * v, steps), relative * scale)
+        gradient = functools.partial(self._difference_gradient, steps=steps)
+        return self._slope_in_box(gradient, x, v, relative * scale)
+
+    def _slope_in_box(self, function: Callable[..., Any], x: ndarray, v: ndarray, h: float) -> Any:
+        """The derivative along v. Near a bound, the centre of the difference moves inwards."""
+        lower, upper, moved = self._lower, self._upper, v != 0
+        h = min(h, np.min((upper - lower)[moved] / np.abs(v[moved])) / 2)
+        centre = np.clip(x, lower + h * np.abs(v), upper - h * np.abs(v))
+        return _slope(lambda t: function(np.clip(centre + t * v, lower, upper)), h)
 
     def _jax_value(self, x: jax.Array) -> jax.Array:
         self.nfev += 1

@@ -14,6 +14,7 @@ from jaxnc._api.result import result_of
 from jaxnc._api.solver import Solver
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
+from jaxnc._method.box import Box
 from jaxnc._method.records import Ending, Status
 from jaxnc._precondition.given import Identity
 from jaxnc._precondition.protocol import Preconditioner
@@ -150,15 +151,20 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         migrated = (carried.checksum == _carried.UNKNOWN_OBJECTIVE) & (state.count > 0)
         iterate = _carried.continued(stored, iterate, migrated & ~moved, layout.eps)
         ours = stamping.matches(carried.stamp, _carried.stamp_for(carried.preconditioner))
-        iterate = iterate.ended(~ours, Ending.FOREIGN_STATE)
+        iterate = job.within_bounds(iterate.ended(~ours, Ending.FOREIGN_STATE))
         following = job.advance(iterate, nit=iterate.counts.nit + 1)
 
         # Without a step, what is left to do is to undo the rounding of the previous update.
         moves = (following.counts.nit > iterate.counts.nit) | ~(changed | iterate.done)
+        if bounds := job.given.bounds:
+            moves |= _differ(x, Box(*bounds).projected(x))
         step = [
             jnp.where(moves, new - old, 0) for new, old in zip(following.point.x, x, strict=True)
         ]
         updates = layout.merge_tangent(step, frozen)
+        if bounds:
+            trees = (layout.merge_tangent(v, frozen) for v in (x, *bounds))
+            updates = jax.tree.map(_landing_inside, updates, *trees)
         landing = vectors.add(x, layout.flatten(updates, "updates"))
         result = result_of(blank._with(following))
         return updates, AdaptiveState(
@@ -196,6 +202,16 @@ def _zeros_if_abstract(leaf: Any) -> Any:
     ):
         return leaf
     return jnp.zeros_like(leaf)
+
+
+@jax.jit
+def _landing_inside(update: Array, start: Array, lower: Array, upper: Array) -> Array:
+    """The update, less its last bit where rounding would take start + update past a bound."""
+    if not jnp.issubdtype(update.dtype, jnp.floating):
+        return update
+    end = start + update
+    inwards = jnp.where(end < lower, jnp.inf, jnp.where(end > upper, -jnp.inf, update))
+    return jnp.nextafter(update, inwards)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """jaxnc as a solver for `optimistix.minimise`."""
 
 import dataclasses
+import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api.bounds import Bounds
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.solver import PreconditionerOption, Solver
 from jaxnc._api.state import State
+from jaxnc._method.box import Box
 from jaxnc._method.records import Status
 from jaxnc._method.termination import Control, first_of, steered
 from jaxnc._optional import require
@@ -53,6 +56,9 @@ class Adaptive(optimistix.AbstractMinimiser):
     succeeds when `jaxnc.minimize` would and further steps no longer help. Either way it first
     probes for negative curvature, so it leaves a saddle.
 
+    `options={"lower": ..., "upper": ...}` gives the two sides of `jaxnc.minimize`'s `bounds`. The
+    solution then has no derivative here; that of `jaxnc.minimize` has.
+
     A stall and an unbounded loss are both `RESULTS.nonlinear_divergence`.
     `solution.stats` holds the `jaxnc.Status` as `"status"`, and the counts of a `jaxnc.Result`.
 
@@ -89,18 +95,28 @@ class Adaptive(optimistix.AbstractMinimiser):
         aux_struct: Any,
         tags: Any,
     ) -> _Run:
-        return _Run(self._solver(fn, args).init(y), jnp.bool_(False))
+        if _bounds(options) is not None and _in_implicit_adjoint():
+            raise TypeError(
+                "With bounds, the derivative from optimistix.minimise would be wrong, because its "
+                "adjoint takes the gradient to be zero. Call jaxnc.minimize(fun, y0, args, "
+                "bounds=(lower, upper)), whose derivatives respect the bounds."
+            )
+        return _Run(self._solver(fn, args, options).init(y), jnp.bool_(False))
 
     def step(
         self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
     ) -> tuple[PyTree, _Run, PyTree]:
         before = result_of(state.state)
-        stepped = self._solver(fn, args).step(state.state)
+        solver = self._solver(fn, args, options)
+        stepped = solver.step(state.state)
         after = result_of(stepped)
-        iterate = stepped._iterate
-        stepped = stepped._with(
-            iterate._replace(control=self._steered(iterate.control, before, after))
-        )
+        iterate, layout = stepped._iterate, stepped._labels.layout
+        x, grad = iterate.point.x, iterate.point.grad
+        if box := solver._box(layout, x):
+            grad = Box(*box).feasible_part(x, grad)
+        slopes = layout.merge_tangent(grad, stepped._frozen)
+        control = self._steered(iterate.control, before, after, slopes)
+        stepped = stepped._with(iterate._replace(control=control))
         # Optimistix expects the aux of the point that came in.
         return after.x, _Run(stepped, stepped.done & (after.nit == before.nit)), before.aux
 
@@ -127,9 +143,9 @@ class Adaptive(optimistix.AbstractMinimiser):
         last = result_of(state.state)
         stats = {name: getattr(last, name) for name in _STATS}
         stats["status"] = first_of((state.finished, last.status), otherwise=Status.MAX_STEPS)
-        return y, last.aux, stats
+        return last.x, last.aux, stats
 
-    def _solver(self, fn: Any, args: PyTree) -> Solver:
+    def _solver(self, fn: Any, args: PyTree, options: Any) -> Solver:
         # `fn` was traced for these very `args`, so they reach it untouched, by closure.
         def given_args(option: Any) -> Any:
             return (lambda y, v: option(y, v, args)) if callable(option) else option
@@ -137,6 +153,7 @@ class Adaptive(optimistix.AbstractMinimiser):
         return Solver(
             lambda y: fn(y, args),
             has_aux=True,
+            bounds=_bounds(options),
             max_steps=NEVER,  # Optimistix counts them
             max_cost=self.max_cost,
             max_step_norm=self.max_step_norm,
@@ -145,7 +162,7 @@ class Adaptive(optimistix.AbstractMinimiser):
             preconditioner=given_args(self.preconditioner),
         )
 
-    def _steered(self, control: Control, before: Result, after: Result) -> Control:
+    def _steered(self, control: Control, before: Result, after: Result, slopes: PyTree) -> Control:
         """Bring the final probe forward for a loose tolerance, and put it off for a tight one."""
 
         def within(change: PyTree, scale: PyTree) -> Array:
@@ -155,6 +172,17 @@ class Adaptive(optimistix.AbstractMinimiser):
             return self.norm(jax.tree.map(ratio, change, scale)) < 1
 
         met = within(jax.tree.map(jnp.subtract, after.x, before.x), after.x)
-        met &= within(after.fun - before.fun, after.fun) & within(self.norm(after.jac), after.fun)
+        met &= within(after.fun - before.fun, after.fun) & within(self.norm(slopes), after.fun)
         improving = (after.grad_norm > 0) & (2 * after.grad_norm < before.grad_norm)
         return steered(control, satisfied=met, hopeful=improving)
+
+
+def _bounds(options: Any) -> Bounds | None:
+    lower, upper = (options.get(side) if options else None for side in ("lower", "upper"))
+    return None if lower is None and upper is None else (lower, upper)
+
+
+def _in_implicit_adjoint() -> bool:
+    """Whether the adjoint's rule is tracing this solve. Optimistix gives a solver no other sign."""
+    frames = traceback.walk_stack(None)
+    return any(frame.f_code.co_name == "_implicit_impl_jvp" for frame, _ in frames)

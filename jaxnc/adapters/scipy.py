@@ -75,11 +75,13 @@ def adaptive(
         eps: The absolute step of a gradient by differences.
         finite_diff_rel_step: Its step relative to max(1, |x|), if `eps` is None.
     """
-    _refuse_constraints(bounds, constraints)
+    _refuse_constraints(constraints)
     if unknown_options:
         message = f"Unknown solver options: {', '.join(unknown_options)}"
         warnings.warn(message, _optimize.OptimizeWarning, stacklevel=3)
     x0 = _checked_start(x0)
+    box = _checked_bounds(bounds, x0.size)
+    x0 = np.clip(x0, *box)
     if xtol is not None:
         _checks.number("xtol", xtol, 0)
     if gtol is None and tol is not None:
@@ -96,6 +98,7 @@ def adaptive(
         "max_cost": max_cost,
         "max_step_norm": max_step_norm,
         "key": key,
+        "bounds": None if bounds is None else box,
     }
     fixed: dict[str, Any] = {"method": method, "check_curvature": check_curvature}
     Solver(fun, preconditioner=preconditioner, **fixed, **limits)  # checks them before any call
@@ -105,6 +108,7 @@ def adaptive(
             fun,
             x0,
             args if isinstance(args, tuple) else (args,),
+            box=box,
             jac=jac,
             hess=hess,
             hessp=hessp,
@@ -123,6 +127,8 @@ def adaptive(
         if xtol is not None and verdict.success:
             run.refine(xtol)
         result = _optimize_result(run, verdict, problem)
+        if bounds is not None:
+            result["active"] = np.array(run.latest.active)
     if return_all:
         result["allvecs"] = iterates
     if disp:
@@ -210,22 +216,48 @@ class _Run:
     def _apply(self, method: Callable[..., Any], operand: Any) -> tuple[State, Result]:
         # One type for each limit, so that gtol=0 and gtol=1e-8 share compiled code.
         limits = {
-            name: limit if limit is None or name in ("max_steps", "key") else float(limit)
+            name: limit if limit is None or name in ("max_steps", "key", "bounds") else float(limit)
             for name, limit in self._limits.items()
         }
         return method(self._problem, limits, operand)
 
 
-def _refuse_constraints(bounds: Any, constraints: Any) -> None:
-    unconstrained = constraints is None or (
-        isinstance(constraints, tuple | list) and not constraints
-    )
-    for name, given in (("bounds", bounds is not None), ("constraints", not unconstrained)):
-        if given:
-            raise ValueError(
-                f"jaxnc minimises without {name}. Transform the parameters, for example with exp "
-                'for positive ones, or use method="trust-constr".'
-            )
+def _refuse_constraints(constraints: Any) -> None:
+    if not (constraints is None or (isinstance(constraints, tuple | list) and not constraints)):
+        raise ValueError(
+            'jaxnc minimises without constraints, other than bounds. Use method="trust-constr".'
+        )
+
+
+def _checked_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each entry, from either of SciPy's forms."""
+    try:
+        if bounds is None:
+            sides = [None, None]
+        elif isinstance(bounds, _optimize.Bounds):
+            sides = [bounds.lb, bounds.ub]
+        else:
+            sides = list(zip(*bounds, strict=True))
+        below, above = sides
+        lower, upper = _side(below, -np.inf, size), _side(above, np.inf, size)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "bounds must be a scipy.optimize.Bounds, or a sequence of (min, max) pairs, with one "
+            f"for each of the {size} entries of x0."
+        ) from error
+    if (crossed := ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        i = np.argmax(crossed)
+        raise ValueError(
+            f"bounds leave no room for x0[{i}], which must lie from {lower[i]} to {upper[i]}. "
+            "Give min <= max, and None for no bound."
+        )
+    return lower, upper
+
+
+def _side(entries: Any, absent: float, size: int) -> np.ndarray:
+    listed = entries if np.iterable(entries) else [entries]
+    numbers = [absent if entry is None else np.asarray(entry).item() for entry in listed]
+    return np.array(np.broadcast_to(np.array(numbers, float), size))
 
 
 def _checked_start(x0: Any) -> np.ndarray:

@@ -226,3 +226,23 @@ def test_bad_input_is_refused_by_name():
         update(params, state, jnp.ones(3), value_fn=rosen)
     with pytest.raises(TypeError, match="batch"):
         update(params, state, params, value_fn=rosen, batch=1.0)
+
+
+def test_the_parameters_stay_within_bounds_despite_rounding():
+    random = np.random.default_rng(0)
+    lower = random.uniform(0, 0.1, 40)
+    centre = np.where(np.arange(40) < 30, -3, 0.5)
+    optimiser = adaptive(bounds=(lower, 1))
+    step = jax.jit(stepper(optimiser, wells))
+    start = jnp.array(random.uniform(0.2, 1.5, 40))
+    assert (start + (lower - start) < lower).any()
+    params, state = start, optimiser.init(start)
+    for _ in range(50):
+        params, state = step((params, state), centre=centre, depth=-1.0)
+        assert ((lower <= params) & (params <= 1)).all()
+    assert state.status == Status.CONVERGED
+    np.testing.assert_array_equal(params[:30], lower[:30])
+    np.testing.assert_allclose(params[30:], 0.5, atol=1e-6)
+    # From outside, the projection is the solution, so there is an update but no step.
+    params, state = step((jnp.full(40, 2.0), state), centre=np.full(40, 9.0), depth=-1.0)
+    np.testing.assert_array_equal(params, 1)

@@ -125,3 +125,22 @@ def test_a_missing_optimistix_is_named_with_its_install_command(monkeypatch):
     monkeypatch.delitem(sys.modules, "jaxnc.adapters.optimistix")
     with pytest.raises(ImportError, match="pip install optimistix"):
         importlib.import_module("jaxnc.adapters.optimistix")
+
+
+def test_bounds_come_from_the_options_and_refuse_a_derivative():
+    def solve(centre, tol=1e-9):
+        def loss(y, centre):
+            return jnp.sum((y - centre) ** 4)
+
+        options = {"lower": 0.0, "upper": jnp.array([1.0, 3, 1])}
+        return optx.minimise(loss, Adaptive(tol, tol), jnp.full(3, 5.0), centre, options)
+
+    centre = jnp.array([-1.0, 0.5, 2.0])
+    solution = jax.vmap(solve, (None, 0))(centre, jnp.array([1e-2, 1e-9]))
+    np.testing.assert_array_equal(solution.value[:, ::2], [[0, 1]] * 2)
+    assert_allclose(solution.value[:, 1], 0.5, atol=3e-2)
+    # The gradient that pushes on the bounds does not keep a loose tolerance from being met.
+    assert solution.stats["num_steps"][0] < solution.stats["num_steps"][1]
+    for derivative in (jax.jacfwd, jax.jacrev):
+        with pytest.raises(TypeError, match=r"With bounds.*jaxnc\.minimize"):
+            derivative(lambda centre: solve(centre).value)(centre)

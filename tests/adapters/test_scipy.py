@@ -315,11 +315,35 @@ def test_a_new_function_of_the_same_size_compiles_nothing(caplog):
         assert caplog.records
 
 
+@pytest.mark.parametrize("jac", [None, rosen_der])
+@pytest.mark.parametrize(
+    ("bounds", "active"),
+    [
+        ([(None, 0.5), (0, None)], [1, 0]),
+        (optimize.Bounds([0.5, 0.25 - 1e-7], [0.5, 0.25 + 1e-6]), [-1, 0]),
+    ],
+)
+def test_no_call_or_difference_leaves_the_bounds(jac, bounds, active):
+    fun, gradient = Counted(rosen), jac and Counted(jac)
+    result = solve(fun, [2, -1], jac=gradient, bounds=bounds)
+    assert result.success
+    assert result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25, abs=1e-9)
+    assert result.active.tolist() == active
+    assert result.min_curvature == pytest.approx(200, rel=1e-2)
+    points = np.array(fun.points + (gradient.points if jac else []))
+    if isinstance(bounds, list):
+        bounds = optimize.Bounds([-np.inf, 0], [0.5, np.inf])
+        assert result.jac[0] == pytest.approx(-1, abs=1e-6)
+    assert ((bounds.lb <= points) & (points <= bounds.ub)).all()
+
+
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
-        ({"bounds": [(0, 1), (0, 1)]}, "without bounds"),
-        ({"bounds": optimize.Bounds(0, 1)}, "without bounds"),
+        ({"bounds": [(0, 1)] * 3}, "bounds must be .* each of the 2 entries"),
+        ({"bounds": (0, 1)}, "bounds must be .* pairs"),
+        ({"bounds": [(0, 1), (2, 1)]}, r"bounds leave no room for x0\[1\]"),
+        ({"bounds": optimize.Bounds(np.nan, 1)}, r"bounds leave no room for x0\[0\]"),
         ({"constraints": {"type": "eq", "fun": sum}}, "without constraints"),
         ({"constraints": optimize.LinearConstraint([1, 1], 0, 1)}, "without constraints"),
         ({"x0": [1j, 2]}, "x0 must be a real vector"),

@@ -1,6 +1,5 @@
 """Linear systems with the Hessian."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -70,13 +69,29 @@ def solve_hessian(
     allowance: Array | None = None,
 ) -> Vector:
     """inverse(H) b, or NaN. JAX differentiates and transposes it as the exact solve."""
-    noise, precondition = shared.noise(objective), None
-    if objective.preconditioner is not None:
-        precondition = functools.partial(objective.precondition, *lax.stop_gradient((inputs, x)))
+    solve = linear_solver(objective, inputs, x, tol, allowance)
+    return lax.custom_linear_solve(objective.hessian(inputs, x), b, solve, symmetric=True)
+
+
+def linear_solver(
+    objective: Objective,
+    inputs: Inputs,
+    x: Vector,
+    tol: Array | None = None,
+    allowance: Array | None = None,
+    masked: LinearMap = lambda v: v,
+) -> Callable[[LinearMap, Vector], Vector]:
+    """`solve(product, b)`, for the rows and columns of H that `masked` keeps."""
+    noise, point = shared.noise(objective), lax.stop_gradient((inputs, x))
     tolerance = noise**0.75 if tol is None else tol
     products = shared.allowance(None, x) if allowance is None else allowance
 
-    def solve(matvec: LinearMap, b: Vector) -> Vector:
-        return symmlq.solve(Operator(matvec, precondition, noise), b, tolerance, products)
+    def precondition(v: Vector) -> Vector:
+        return masked(objective.precondition(*point, v))
 
-    return lax.custom_linear_solve(objective.hessian(inputs, x), b, solve, symmetric=True)
+    def solve(matvec: LinearMap, b: Vector) -> Vector:
+        apply = None if objective.preconditioner is None else precondition
+        operator = Operator(lambda v: masked(matvec(v)), apply, noise)
+        return symmlq.solve(operator, masked(b), tolerance, products)
+
+    return solve
