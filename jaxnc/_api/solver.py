@@ -159,7 +159,7 @@ class Solver:
         bounds = self._box(layout, x)
         staged = self._stage(layout, x, frozen, args)
         chosen = self._preconditioner or automatic(
-            layout.space, layout.dtype, staged.objective, may_replace_cg(self._method)
+            layout.space, layout.dtype, staged.objective, may_replace_cg(self._method), bool(bounds)
         )
         blank = under_mesh_of(x, carry.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)

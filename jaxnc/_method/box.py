@@ -14,6 +14,10 @@ from jax import Array
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 
+_ROUNDINGS = 4  # a step goes this far past a bound, so that rounding cannot leave a gap
+# A pressing entry aims beyond its bound, so that it lands even if the search shortens the step.
+_GREATEST_OVERSHOOT = 4
+
 
 class Face(NamedTuple):
     """How one step treats each entry of x."""
@@ -53,27 +57,32 @@ class Box:
         Were that not so, an entry close to its bound would cut every step short. A probe looks at
         the entries strictly inside, and a slope under `slight` does not hold an entry on its bound.
         """
-        overshoot = 1 + 4 * jnp.finfo(reach.dtype).eps  # so that rounding cannot leave a gap
+        least = 1 + 4 * _ROUNDINGS * jnp.finfo(reach.dtype).eps  # so that α = 1 is past contact
         parts = []
         rooms = self._room(x, vectors.scale(-1, grad))
         for u, g, room, (a, b) in zip(x, grad, rooms, self._sides(), strict=True):
             inside = (a < u) & (u < b)
             presses = jnp.where(g == 0, ~inside, room <= reach * jnp.abs(g))
+            move = jnp.clip(reach * jnp.abs(g), least * room, _GREATEST_OVERSHOOT * room)
             loose = probing & ~inside & (a < b) & ((room > 0) | (jnp.abs(g) <= slight))
             parts.append(
                 (
                     jnp.where(probing, inside, ~presses),
-                    jnp.where(presses & (g != 0) & ~probing, -jnp.sign(g) * room * overshoot, 0),
+                    jnp.where(presses & (g != 0) & ~probing, -jnp.sign(g) * move, 0),
                     jnp.where(loose, jnp.where(u <= a, 1, -1), 0).astype(u.dtype),
                 )
             )
         return Face(*map(list, zip(*parts, strict=True)))
 
+    def onward(self, x: Vector, direction: Vector) -> Vector:
+        """The direction in which the projection of a path goes on from x."""
+        return vectors.where([room > 0 for room in self._room(x, direction)], direction)
+
     def first_contact(self, x: Vector, direction: Vector) -> Array:
         """The least α at which x + α direction reaches a bound that x does not lie on."""
         rooms = self._room(x, direction)
         rates = [jnp.where(r > 0, p / r, 0) for r, p in zip(rooms, direction, strict=True)]
-        return (1 + 4 * jnp.finfo(x[0].dtype).eps) / vectors.largest(rates)
+        return (1 + _ROUNDINGS * jnp.finfo(x[0].dtype).eps) / vectors.largest(rates)
 
     def _room(self, x: Vector, direction: Vector) -> Vector:
         """The distance to the bound that each entry heads for."""

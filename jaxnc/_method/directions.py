@@ -265,6 +265,8 @@ class Finder:
     ) -> Directions:
         """The directions after a probe: its d if it has one to trust, or else the ladder's."""
         eps, survey = site.objective.eps, found.survey
+        if site.free is not None:
+            reading = probe.on_face(reading, site.free)
         singular = reading.certificate.singular
         plateaus = curvatures if self.tests_model else None
         lead = flat.lead(reading.soft, singular, plateaus, noise, around, request, eps)

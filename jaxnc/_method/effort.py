@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._linalg import vectors
+from jaxnc._linalg.vectors import Vector
 
 CG_CAP = 10_000  # T is stored, so its length must not grow with n
 # The budget grows quickly while the model holds, and shrinks slowly, since a restart wastes work.
@@ -134,6 +135,10 @@ def _shared(effort: Effort, step: Experience) -> Effort:
     return vectors.select(step.iterations > 0, with_cg, alone)
 
 
-def with_reach(effort: Effort, w: vectors.Vector, y: vectors.Vector) -> Effort:
+def in_box(effort: Effort, old: Effort, w: Vector, y: Vector, overshot: Array) -> Effort:
+    """With bounds, CG has `overshot` if a new face leaves more of g than CG left on the old one."""
     reach = vectors.dot(w, y) / vectors.dot(y, y)
-    return effort._replace(reach=jnp.where((reach > 0) & jnp.isfinite(reach), reach, effort.reach))
+    return effort._replace(
+        reach=jnp.where((reach > 0) & jnp.isfinite(reach), reach, effort.reach),
+        budget=jnp.where(overshot, jnp.maximum(old.budget // 2, _LEAST_BUDGET), effort.budget),
+    )

@@ -136,7 +136,9 @@ def _taught(
     expected = jnp.where(alone, -(found.alpha**2) * intent.chosen.s_slope, unknown)
     if intent.free is not None:
         w, y, grad = (vectors.where(intent.free, v) for v in (w, y, grad))
-        kept, expected = effort.with_reach(kept, w, y), jnp.where(found.clipped, unknown, expected)
+        overshot = (directions.iterations > 0) & (fall > 2 * directions.residual)
+        kept = effort.in_box(kept, old.effort, w, y, overshot)
+        expected = jnp.where(alone, -found.alpha * vectors.dot(old.point.grad, w), unknown)
     has_cg_pair = (directions.iterations > 1) & ~request.probing & ~directions.accurate
     lesson = Lesson(
         from_cg=Pair(directions.d, directions.d_product, unknown),

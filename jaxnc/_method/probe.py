@@ -65,6 +65,16 @@ class Reading(NamedTuple):
     softness: Array  # the same in the units of curvature, for a unit vector
 
 
+def on_face(reading: Reading, free: Vector) -> Reading:
+    """At a corner of the box H has no eigenvalue to check, and the least of none is infinite."""
+    corner = ~jnp.any(jnp.stack([jnp.any(entries) for entries in free]))
+    infinite, zero = jnp.full_like(reading.norm, jnp.inf), jnp.zeros_like(reading.norm)
+    vacuous = reading._replace(
+        certificate=Certificate(infinite, infinite, jnp.bool_(False)), softness=zero
+    )
+    return vectors.select(corner, vacuous, reading)
+
+
 def of_cg(outcome: Outcome, b: Vector, noise: Vector, units: Units | None, asked: Array) -> Reading:
     """Read a run of CG on DHD from b, which is `noise` on the entries that D keeps."""
     length = jnp.where(asked & outcome.finite, outcome.iterations, 0)

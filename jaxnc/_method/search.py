@@ -25,6 +25,7 @@ _LEAST_SLOPE_CHANGE = 1e-3  # a smaller one may be the rounding of the gradient
 # more trial is cheap beside the step, and a unit step on a quartic keeps (2/3)³.
 _STEEP_AFTER_CG, _STEEP = 0.25, 0.9
 _LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
+_NEARLY = 0.9  # a trial this close to a rejected one would fail too
 _OFF_THE_RUNG = 0.618  # no round number, so that the trial does not land on a stationary point
 
 
@@ -60,7 +61,6 @@ class Found(NamedTuple):
     capped: Array  # the step is the longest that was allowed
     cut_short: Array  # the funds ran out
     saw_minus_infinity: Array
-    clipped: Array  # by a bound
     model_failed: Array  # its test, at the ladder's first rung
 
 
@@ -154,6 +154,8 @@ class ByValues:
         found = _ended(end, point, end.trials, gradients, end.trials + 2 * gradients)
         # A tie passes (2.2), and would be taken for ever.
         flatter = vectors.wide_norm(point.grad) < vectors.wide_norm(origin.grad)
+        if self.box is not None:
+            flatter |= best.alpha >= end.terms.contact
         return found._replace(
             accepted=end.accepted & ((point.fun < origin.fun) | flatter),
             cut_short=self._is_cut_short(end),
@@ -249,7 +251,7 @@ class ByValues:
     def _backward(self, now: _Progress, trial: _Trial) -> Array:
         alpha, contact = now.alpha * self._shrinkage(trial), now.terms.contact
         if self.box is not None:  # a step that stops short of a bound leaves it in the way
-            alpha = jnp.where(contact < now.alpha, jnp.maximum(alpha, contact), alpha)
+            alpha = jnp.where(contact < _NEARLY * now.alpha, jnp.maximum(alpha, contact), alpha)
         return jnp.where(~now.accepted & (alpha > self.eps**2 * now.terms.first), alpha, 0)
 
     def _lengthened(self, now: _Progress, trial: _Trial) -> Array:
@@ -292,6 +294,13 @@ class BySlopes(ByValues):
         hidden = (jnp.abs(change) <= now.terms.noise) & (now.path.kind != Direction.PERTURBATION)
         change = jnp.where(hidden, now.alpha * (first_slope + slope) / 2, change)
         sufficient = (change <= self.mu * promised) & (change < now.best.change)  # (2.2), (2.4)
+        if self.box is not None:  # an entry that has reached its bound has no more to give
+            onward = self.box.onward(x, now.path.ray.vector)
+            slopes = jnp.minimum(vectors.dot(origin.grad, onward), 0), vectors.dot(grad, onward)
+            straight = (now.path.kind != Direction.PERTURBATION) & (
+                now.path.kind != Direction.CURVE
+            )
+            first_slope, slope = vectors.select(sufficient & straight, slopes, (first_slope, slope))
         return _Trial(now.alpha, change, first_slope, slope, fun, aux, grad), sufficient
 
     def _lengthened(self, now: _Progress, trial: _Trial) -> Array:
@@ -388,6 +397,5 @@ def _ended(end: _Progress, point: Point, values: Array, gradients: Array, cost: 
         capped=(end.path.kind != Direction.PERTURBATION) & (best.alpha >= terms.longest),
         cut_short=jnp.bool_(False),
         saw_minus_infinity=end.saw_minus_infinity,
-        clipped=best.alpha >= terms.contact,
         model_failed=terms.tests_model & ~end.model_held & (end.trials > 0),
     )

@@ -63,8 +63,11 @@ def of(parts: Parts, it: Iterate, request: Request, noise: Vector) -> Setting:
         )
     if box is None:
         return Setting(site, grad, allotment, around, None)
-    face = box.face(x, grad, it.effort.reach, request.probing, request.slight)
+    # Until a step has measured the reach, only an entry that all but touches its bound presses.
+    untried = parts.plan.objective.eps**0.5 * vectors.ratio(it.effort.radius, it.grad_norm)
+    reach = jnp.where(it.effort.reach > 0, it.effort.reach, untried)
+    face = box.face(x, grad, reach, request.probing, request.slight)
     on_face = vectors.where(face.free, grad)
     site = site._replace(grad=on_face, grad_norm=parts.norm(on_face), free=face.free)
-    around = around._replace(inward=face.inward)
+    around = around._replace(way_back=site.masked(around.way_back), inward=face.inward)
     return Setting(site, box.feasible_part(x, grad), allotment, around, face.landing)

@@ -34,12 +34,16 @@ _DENSE_SIZE_UNSEEN = 2000
 
 
 def automatic(
-    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool
+    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool = False
 ) -> Preconditioner:
     """The choice from the size of x and the cost of one value."""
     n, flops = space.size, objective.fun.flops
     if (may_replace_cg or n > TINY) and _gauss_newton_pays(objective):
         return GaussNewton()
+    if bounded:  # While the face of the box changes, an accurate step on it is wasted.
+        kinds: list[Preconditioner] = [LimitedMemory(), *[Dense()] * _dense_fits(space, dtype)]
+        load, device = costs.gradient(objective.fun.jaxpr), costs.device()
+        return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, load, device))
     cheap_hessian = n <= _ALWAYS_HESSIAN or (n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS)
     if may_replace_cg and space.is_flat and cheap_hessian:
         return Hessian()

@@ -19,11 +19,11 @@ from jaxnc.preconditioners import Dense, Hessian, Kronecker, LimitedMemory
 DOUBLE = np.dtype("float64")
 
 
-def choice_of(fun, x, args=(), sharded=False, may_replace_cg=True):
+def choice_of(fun, x, args=(), sharded=False, may_replace_cg=True, bounded=False):
     layout, vector, frozen = Layout.split(x)
     space = dataclasses.replace(layout.space, apart=(sharded,) * len(layout.space.shapes))
     objective = stage_objective(fun, layout, vector, frozen, args).objective
-    return automatic(space, DOUBLE, objective, may_replace_cg)
+    return automatic(space, DOUBLE, objective, may_replace_cg, bounded)
 
 
 def choice_for(shape, rows, **options):
@@ -68,6 +68,12 @@ def test_auto_gathers_no_sharded_leaf_and_keeps_a_changed_cg():
     assert choice_for((4,), 10**8, sharded=True) == LimitedMemory()
     assert choice_for((100, 50), 5000, sharded=True) == LimitedMemory()
     assert choice_for((4,), 10**8, may_replace_cg=False) == Dense()
+
+
+def test_with_bounds_auto_learns_even_a_cheap_loss():
+    assert choice_for((10,), 1, bounded=True) == Dense()
+    assert choice_for((100_000,), 1, bounded=True) == LimitedMemory()
+    assert choice_for((10,), 1, sharded=True, bounded=True) == LimitedMemory()
 
 
 def test_an_accelerator_affords_a_larger_dense_matrix():

@@ -98,6 +98,24 @@ def test_parameters_stay_sharded(kind, set_mesh, jit, preconditioner):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_bounds_leave_the_parameters_sharded(kind):
+    def solve(x0, radii, upper):
+        return jaxnc.minimize(wells, x0, (radii,), bounds=(0, upper), gtol=1e-6)
+
+    mesh, caps = mesh_of(kind), {"first": np.linspace(0.5, 2, 8), "later": 1.2}
+    x0, radii = spread(ORIGIN, mesh), spread(RADII, mesh)
+    upper = caps | spread({"first": caps["first"]}, mesh)
+    program = jax.jit(solve).lower(x0, radii, upper).compile()
+    assert_gathers_nothing(program)
+    result = program(x0, radii, upper)
+    assert result.success
+    assert_sharded_like(result.x, x0)
+    assert_sharded_like(result.active, x0)
+    for name, cap in caps.items():
+        np.testing.assert_allclose(result.x[name], np.minimum(RADII[name] ** 0.5, cap), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize("chunked", [False, True])
 def test_sharded_data_gives_the_one_device_answer(kind, chunked):
     fun = jaxnc.data.mean_loss(regression, chunk_size=16) if chunked else regression
