@@ -273,9 +273,11 @@ def _on_face(
         dx = vectors.where(inside, solve_inside(hessian, rest), moves)
         return dx, vectors.where(inside, moves, vectors.sub(load, hessian(dx)))
 
-    right = vectors.scale(-1, shift), carried
+    # JAX transposes the solve only if every part of its right side depends on the changes.
+    both = vectors.where(inside, vectors.scale(-1, shift), carried)
+    right = masked(both), vectors.where(inside, zeros, both)
     dx, force = lax.custom_linear_solve(system, right, solve, symmetric=True)
-    return dx, vectors.scale(-1, force)
+    return dx, vectors.where(inside, zeros, vectors.sub(shift, force))
 
 
 def _input_gradient(objective: Objective, inputs: Inputs, theta: Changes, x: Vector) -> Changes:

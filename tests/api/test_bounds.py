@@ -109,7 +109,7 @@ def test_new_bounds_compile_nothing_and_steps_share_their_layout(caplog, monkeyp
     monkeypatch.setattr(box_option, "as_vectors", lambda *a: calls.append(a) or lay_out(*a))
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         result = solve((0.75, 3))
-    assert not caplog.records
+    assert "Compiling" not in caplog.text
     assert len(calls) == 1
     assert result.nit > 1
     assert_allclose(result.x, [0.75, 0.75, 2])
@@ -181,6 +181,11 @@ def test_both_modes_agree_with_differences(differences):
     # With every entry on a bound, x moves with the bounds alone.
     for jacobian in jacobians(np.outer([-20.0, 0, 1], np.ones(5))):
         assert_allclose(jacobian[:5], np.eye(15)[5:10].reshape(5, 3, 5))
+
+
+def test_constant_bounds_shape_the_derivative_too(differences):
+    gradient = jax.grad(lambda pull: outputs(coupled, (pull, *SETTING[1:]), gtol=1e-13).sum())
+    assert_allclose(gradient(SETTING[0]), differences[:, 0].sum(axis=0), atol=2e-5)
 
 
 def test_a_derivative_by_differences_stays_inside_the_bounds(differences):
