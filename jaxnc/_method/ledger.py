@@ -38,6 +38,9 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
     along_s, on_ladder = kind == Direction.NEWTON, kind == Direction.PERTURBATION
     share = termination.relative_size(directions.s, it.point.x, it.control)
     has_top = on_ladder & ~found.accepted & (found.alpha != 0) & jnp.isfinite(found.point.fun)
+    length = parts.search.step_length(intent.path, found.alpha)
+    if parts.box is not None:
+        length = vectors.wide_norm(vectors.sub(found.point.x, it.point.x))
     return Report(
         accepted=found.accepted,
         has_top=has_top,
@@ -47,7 +50,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
         fun=found.point.fun,
         grad_norm=grad_norm(parts, found.point),
         gain=-found.change,
-        length=parts.search.step_length(intent.path, found.alpha),
+        length=length,
         capped=found.capped,
         accurate=directions.accurate,
         decrement=jnp.where(chosen.related, -chosen.s_slope / 2, jnp.inf),

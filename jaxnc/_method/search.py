@@ -242,7 +242,10 @@ class ByValues:
         slope, promised = self._model(origin, x, now)
         hidden = (jnp.abs(change) <= now.terms.noise) & (-promised <= now.terms.noise)
         trial = _Trial(now.alpha, change, slope, slope, fun, aux, now.best.grad)
-        return trial, (change <= self.mu * promised) | hidden  # (2.2), (2.4)
+        sufficient = (change <= self.mu * promised) | hidden  # (2.2), (2.4)
+        if self.box is not None:  # a projected path may come to a halt
+            sufficient &= ~now.accepted | (change < now.best.change)
+        return trial, sufficient
 
     def _forward(self, now: _Progress, trial: _Trial) -> Array:
         alpha = jnp.minimum(self._lengthened(now, trial), now.terms.longest)

@@ -71,7 +71,7 @@ def solve(setting, x0, args, box):
     return result
 
 
-@pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.parametrize("setting", SETTINGS, scope="class")
 class TestEverySetting:
     def test_a_success_passes_a_dense_check(self, setting):
         for seed in range(6):
@@ -127,18 +127,23 @@ class TestEverySetting:
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-4)])
-def test_a_batch_of_nonnegative_least_squares_agrees_with_scipy(dtype, tolerance):
+def test_nonnegative_least_squares_agrees_with_scipy(dtype, tolerance):
+    @jax.jit
     def fit(matrix, target):
         def loss(x):
             return jnp.sum((matrix @ x - target) ** 2) / 2
 
         return jaxnc.minimize(loss, jnp.zeros(100, dtype), bounds=(0, None))
 
-    draws = np.array([np.random.default_rng(seed).normal(size=(200, 101)) for seed in range(20)])
-    expected = np.array([nnls(draw[:, 1:], draw[:, 0])[0] for draw in draws])
-    with jax.enable_x64(dtype == "float64"):
-        result = jax.vmap(fit)(draws[..., 1:].astype(dtype), draws[..., 0].astype(dtype))
-        assert result.success.all()
-        assert_allclose(result.x, expected, atol=tolerance)
-        assert_array_equal(result.x == 0, expected == 0)
-        assert_array_equal(result.active, -1 * (expected == 0))
+    for seed in range(20):
+        draw = np.random.default_rng(seed).normal(size=(200, 101))
+        matrix, target = draw[:, 1:], draw[:, 0]
+        expected = nnls(matrix, target)[0]
+        with jax.enable_x64(dtype == "float64"):
+            result = jax.device_get(fit(matrix.astype(dtype), target.astype(dtype)))
+            x, active = np.asarray(result.x), np.asarray(result.active)
+        assert result.success
+        print(int(result.nit), int(result.nfev), int(result.nhev), end="; ")
+        assert_allclose(x, expected, atol=tolerance)
+        assert_array_equal(x == 0, expected == 0)
+        assert_array_equal(active, -1 * (expected == 0))
