@@ -119,7 +119,9 @@ def of_factors(exact: Factorised, noise: Array, shift: Array, like: Vector) -> R
     singular = jnp.any(flat) | (factors.lowest < -shift)
     weights = noise * jnp.where(jnp.any(flat), flat.astype(noise.dtype), lax.rsqrt(factors.pivots))
     lengths = jnp.sum((factors.directions * units[None, :]) ** 2, axis=1)
-    weights = jnp.where(lengths > 0, weights, 0)
+    # With bounds, the factors have directions along the entries that are held, which D drops.
+    held = jnp.sum(jnp.where(units[None, :] == 0, factors.directions**2, 0), axis=1) > 0.5
+    weights = jnp.where(held, 0, weights)
     curvature = jnp.sum(weights**2 * factors.curvatures)
     # The trace of the inverse is at least its greatest eigenvalue.
     doubt = exact.floor * jnp.sum(1 / factors.pivots)

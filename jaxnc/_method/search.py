@@ -300,9 +300,8 @@ class BySlopes(ByValues):
         if self.box is not None:  # an entry that has reached its bound has no more to give
             onward = self.box.onward(x, now.path.ray.vector)
             slopes = jnp.minimum(vectors.dot(origin.grad, onward), 0), vectors.dot(grad, onward)
-            straight = (now.path.kind != Direction.PERTURBATION) & (
-                now.path.kind != Direction.CURVE
-            )
+            kind = now.path.kind
+            straight = (kind == Direction.NEWTON) | (kind == Direction.NEGATIVE_CURVATURE)
             first_slope, slope = vectors.select(sufficient & straight, slopes, (first_slope, slope))
         return _Trial(now.alpha, change, first_slope, slope, fun, aux, grad), sufficient
 

@@ -29,7 +29,7 @@ def random_case(seed, n):
     lower = np.select([kinds == 0, kinds == 1, kinds == 2], [-np.inf, upper, 0], lower)
     upper = np.where(kinds == 3, np.inf, upper)
     lively = seed % 2  # the others start at a saddle
-    lower, upper = (np.where(kinds == 1, lively * side, side) for side in (lower, upper))
+    lower, upper = (np.where((kinds == 1) & (not lively), 0, side) for side in (lower, upper))
     x0, pull = lively * random.normal(size=(2, n))
     return x0, (root + root.T, pull, 1.0), (lower, upper)
 
@@ -85,7 +85,7 @@ class TestEverySetting:
             assert result.grad_norm <= 1e-5
             assert_array_equal(result.active, np.select([x == lower, x == upper], [-1, 1]))
             least = np.linalg.eigvalsh((matrix + np.diag(3 * x**2))[inside][:, inside])[0]
-            assert least > 0
+            assert least > 0 and not result.singular
             assert result.curvature_bound - 1e-5 <= least <= result.min_curvature + 1e-5
 
     def test_an_entry_on_its_bound_with_no_gradient_goes_inwards(self, setting):
@@ -143,7 +143,7 @@ def test_nonnegative_least_squares_agrees_with_scipy(dtype, tolerance):
             result = jax.device_get(fit(matrix.astype(dtype), target.astype(dtype)))
             x, active = np.asarray(result.x), np.asarray(result.active)
         assert result.success
-        print(int(result.nit), int(result.nfev), int(result.nhev), end="; ")
+        assert not result.singular and result.nhev <= 300  # one round of the last check suffices
         assert_allclose(x, expected, atol=tolerance)
         assert_array_equal(x == 0, expected == 0)
         assert_array_equal(active, -1 * (expected == 0))
