@@ -18,7 +18,6 @@ GROWTH = 4.0  # from one rung to the next
 LOWEST_RUNG = 4.0**-9  # as a share of the ladder's length
 CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
 DEEPER = 30.0  # the growth of that share from round to round, for a retreat
-BISECTIONS = 16  # of the way back
 # An excursion ends once it has had both: enough of Newton's steps, or of a learned M's cheap ones.
 _EXCURSION_STEPS, _EXCURSION_HALF_COST = 20, 400
 
@@ -96,11 +95,12 @@ class Excursion(NamedTuple):
     steps: Array
     half_cost: Array  # the run's total when it left
     distance: Array  # the sum of its steps
+    height: Array  # of the ladder's top above the anchor
 
 
 def at_home(point: Point, grad_norm: Array) -> Excursion:
-    zero = jnp.int32(0)
-    return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, jnp.zeros_like(grad_norm))
+    zero, none = jnp.int32(0), jnp.zeros_like(grad_norm)
+    return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, none, none)
 
 
 def has_escaped(excursion: Excursion, fun: Array, noise: Array) -> Array:
@@ -119,10 +119,11 @@ def followed(
     grad_norm: Array,
     away: Array,
     length: Array,
+    gain: Array,
     half_cost: Array,
 ) -> Excursion:
     """The excursion after a turn that began at `point`, and has ended `away` or not."""
-    fresh = at_home(point, grad_norm)._replace(half_cost=half_cost)
+    fresh = at_home(point, grad_norm)._replace(half_cost=half_cost, height=-gain)
     old = vectors.select(excursion.away, excursion, fresh)
     distance = jnp.where(away, old.distance + length, 0)
     return old._replace(away=away, steps=old.steps + 1, distance=distance)

@@ -79,7 +79,7 @@ def moved(
     if it.excursion is not None:
         spent = report.spent.half_cost
         trip = flat.followed(
-            it.excursion, it.point, it.grad_norm, move.strays, report.length, spent
+            it.excursion, it.point, it.grad_norm, move.strays, report.length, report.gain, spent
         )
         new = new._replace(excursion=trip)
     if parts.find.probes:
@@ -129,6 +129,7 @@ def _taught(
         cost=(intent.half_cost + found.half_cost) // 2,
         surprise=jnp.where(comparable, jnp.abs(fall - directions.residual), 1),
     )
+    away = report.has_top | (old.excursion.away if old.excursion else False)
     kept = effort.updated(old.effort, experience, parts.shares_with_model)
 
     w, y = vectors.sub(new.point.x, old.point.x), vectors.sub(new.point.grad, old.point.grad)
@@ -156,7 +157,7 @@ def _taught(
         eps=parts.plan.objective.eps,
     )
     return new._replace(
-        effort=vectors.select(goes & ~report.has_top, kept, old.effort),
+        effort=vectors.select(goes & ~away, kept, old.effort),
         learned=parts.plan.preconditioner._learn(intent.learned, lesson),
     )
 

@@ -368,13 +368,13 @@ def _on_ladder(now: _Progress, trial: _Trial, finite: Array) -> tuple[Array, Arr
     onward = jnp.where(acceptable & (onward != alpha), onward, 0)
     following = jnp.where(acceptable | now.accepted, onward, jnp.where(held, 0, following))
     kept = acceptable | (higher & ~held & ~now.accepted)
-    again = jnp.where(~acceptable & (now.trials < flat.BISECTIONS), alpha, 0)
+    again = jnp.where(~acceptable & (now.trials < jnp.finfo(alpha.dtype).nmant), alpha, 0)
     following = jnp.where(terms.retreats, again, following)
     return acceptable, kept | terms.retreats, following, held & ~acceptable
 
 
 def _bisected(vector: Vector, way_back: Vector, grad: Vector, now: _Progress) -> Vector:
-    """Each entry goes out again if its slope can change f over its way back, and else further in."""
+    """An entry goes out again if its slope can change f over its way back, or else further in."""
     stride = 0.5 ** (now.trials + 1).astype(now.alpha.dtype)
 
     def moved(v: Array, w: Array, g: Array) -> Array:

@@ -213,7 +213,8 @@ class GradientRule:
         descends = finite & report.accepted
         improves, strays = descends & self._is_worthwhile(control, report), jnp.bool_(False)
         if excursion is not None:
-            noise, cost = request.noise, report.spent.half_cost
+            noise = jnp.maximum(request.noise, self._worst_noise(excursion.height))
+            cost = report.spent.half_cost
             escapes = descends & flat.has_escaped(excursion, report.fun, noise)
             improves = jnp.where(excursion.away, escapes, improves)
             strays = descends & flat.goes_on(excursion, report.gain, cost, noise)
