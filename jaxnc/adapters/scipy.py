@@ -231,6 +231,7 @@ def _refuse_constraints(constraints: Any) -> None:
 
 def _checked_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper bound of each entry, from either of SciPy's forms."""
+    sides: list[Any]
     try:
         if bounds is None:
             sides = [None, None]
