@@ -22,8 +22,8 @@ from jaxnc._precondition.protocol import PRODUCT_HALF_COST, Model, Site
 
 # An accurate solve adds this multiple of D² to M, which lacks what the units of x hid from it.
 _SHARE_OF_UNITS = 1 / 8
-# The model is tested this many Newton steps away, and this many roundings of x.
-_TEST_STEPS, _TEST_ROUNDINGS = 16, 100
+# The model is tested this many Newton steps away, unless one is within this many roundings of x.
+_TEST_STEPS, _TEST_ROUNDINGS = 16, 16
 
 
 class Survey(NamedTuple):
@@ -267,19 +267,22 @@ class Finder:
         eps, survey = site.objective.eps, found.survey
         if site.free is not None:
             reading = probe.on_face(reading, site.free)
-        singular = reading.certificate.singular
-        plateaus = curvatures if self.tests_model else None
-        lead = flat.lead(reading.soft, singular, plateaus, noise, around, request, eps)
-        rise = jnp.zeros_like(decrement)
-        if self.tests_model:
+        rise, plateaus, stranded = jnp.zeros_like(decrement), None, jnp.bool_(False)
+        if self.tests_model and curvatures is not None:
             rounding = (_TEST_ROUNDINGS * eps) ** 2 * (survey.size + request.terms)
-            rise = _TEST_STEPS**2 * decrement / 2 + vectors.ratio(rounding, reading.softness)
+            # Only at a regular minimum does Newton's step shrink to the rounding of x.
+            above_rounding = decrement * reading.softness > rounding
+            rise = jnp.where(above_rounding, _TEST_STEPS**2 * decrement / 2, 0)
+            plateaus = curvatures
+            stranded = flat.is_stranded(site.x, curvatures, around, request, rounding)
+        singular = reading.certificate.singular | stranded
+        lead = flat.lead(reading.soft, singular, plateaus, noise, around, request, eps)
         takes_d = (found.d_curvature < 0) & request.trusts_d
         return found._replace(
             d=vectors.select(takes_d, found.d, lead.vector),
             d_curvature=jnp.where(takes_d, found.d_curvature, jnp.abs(reading.soft_curvature)),
             survey=survey._replace(
-                certificate=reading.certificate,
+                certificate=reading.certificate._replace(singular=singular),
                 norm=reading.norm,
                 rise=jnp.where(lead.needed, 0, rise),
                 needs_ladder=lead.needed,

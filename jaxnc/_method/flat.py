@@ -68,6 +68,20 @@ def lead(
     return Lead(vectors.select(retreats, back, vector), needed, retreats)
 
 
+def is_stranded(
+    x: Vector, curvatures: Vector, around: Surroundings, request: Request, rounding: Array
+) -> Array:
+    """Whether an entry has run far out to where its curvature is lost in the rounding of the rest."""
+
+    def far(u: Array, w: Array) -> Array:
+        return jnp.abs(w) > jnp.maximum(jnp.abs(u) / 2, CLEAR_RISE * request.scale)
+
+    entries = zip(x, curvatures, around.way_back, strict=True)
+    # A plateau may begin a hundredth of the way out.
+    lost = [jnp.any(far(u, w) & (h > 0) & (h * (w / 100) ** 2 <= rounding)) for u, h, w in entries]
+    return jnp.any(jnp.stack(lost))
+
+
 def tethers(round: Array) -> Array:
     """Whether this round's excursion moves only across the line to the iterate.
 

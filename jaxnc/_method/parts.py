@@ -21,6 +21,8 @@ from jaxnc._method.termination import GradientRule, NewtonRule
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.objective import Inputs, Objective
 
+_LONGEST_EXACT_PROBE = 2000  # beyond half as many parameters, factorising costs more than products
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -74,7 +76,7 @@ def resolve(plan: Plan, given: Given) -> Parts:
     default_rule, all_pivots = limits.gtol is None, method.s_rule == "all-pivots"
 
     # n products are then no more than half of what a probe may take.
-    small = objective.space.is_flat and 2 * n <= method.probe_iterations[0]
+    small = objective.space.is_flat and 2 * n <= min(method.probe_iterations[0], _LONGEST_EXACT_PROBE)
     small &= method.d_rule == "pivot"  # the factors give no Ritz vector
     capacity = method.probe_iterations[1] if probes and not small else 1
     krylov = functools.partial(passes.up_to_pivot, capacity=capacity)

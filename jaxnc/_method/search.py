@@ -196,7 +196,9 @@ class ByValues:
     def _placed(self, origin: Point, now: _Progress) -> Search:
         packed = pack(now)
         now = packed.open()
-        alpha = jnp.where(now.terms.vets, _OFF_THE_RUNG * now.alpha, now.alpha)
+        # At the lowest rung, the gradient of an entry that is not frozen may round to zero.
+        rung = jnp.where(now.path.kind == Direction.PERTURBATION, now.terms.longest / 16, now.alpha)
+        alpha = jnp.where(now.terms.vets, _OFF_THE_RUNG * rung, now.alpha)
         alpha = jnp.where(self._has_trial(now), alpha, now.best.alpha)
         along, across = self._weights(now.path, alpha)
         x = vectors.axpy(along, now.path.ray.vector, origin.x)

@@ -13,7 +13,8 @@ from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._precondition.protocol import Site
 
-# The largest of this many samples is under 1/_EVEN of the largest row's for one row in 100,000.
+# The largest of this many samples is under 1/_EVEN of the largest row's for one row in 100,000,
+# a chance that falls with the fourth power of _EVEN.
 _SAMPLES, _EVEN = 4, 64
 _ROUNDS = 5  # each takes the square root of the spread
 
@@ -36,6 +37,8 @@ class _Sampling(NamedTuple):
 def measured(site: Site, hessian: LinearMap, allowance: Array) -> Units:
     """With an allowance of 0, D is the identity."""
 
+    even = _EVEN * max(1, vectors.size(site.x) / 1000) ** (1 / _SAMPLES)
+
     def sample(now: _Sampling) -> _Sampling:
         v = vectors.random_normal(site.key, site.stream + now.products + 1, site.x)
         rows = vectors.times(now.scales, hessian(vectors.times(now.scales, v)))
@@ -46,12 +49,12 @@ def measured(site: Site, hessian: LinearMap, allowance: Array) -> Units:
         ]
         top = vectors.largest(sizes)
         spread = vectors.largest([vectors.ratio(top, size) for size in sizes])
-        uneven = now.uneven | (last & (spread > _EVEN))
+        uneven = now.uneven | (last & (spread > even))
         scales = [
             jnp.where(last & (top > 0), d * lax.rsqrt(jnp.where(uneven & (size > 0), size, top)), d)
             for d, size in zip(now.scales, sizes, strict=True)
         ]
-        return _Sampling(scales, sizes, uneven, last & ~(spread > _EVEN), now.products + 1)
+        return _Sampling(scales, sizes, uneven, last & ~(spread > even), now.products + 1)
 
     most = jnp.minimum(allowance, _SAMPLES * _ROUNDS)
     ones, no = [jnp.ones_like(u) for u in site.x], jnp.bool_(False)

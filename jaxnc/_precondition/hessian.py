@@ -75,7 +75,7 @@ def factorised(site: Site) -> Factorised:
     first = lax.rsqrt(jnp.where(own > 0, own, jnp.where(used, rows, jnp.where(norm > 0, norm, 1))))
     # Only an indefinite matrix has entries above 1 by now. A step of Ruiz (2001) takes them back.
     largest = jnp.max(jnp.abs(matrix) * first[None, :], axis=1) * first
-    units = first * lax.rsqrt(jnp.where(used, largest, 1))
+    units = first * lax.rsqrt(jnp.where(largest > 0, largest, 1))
     scaled = matrix * units[:, None] * units[None, :]
     curvatures = jnp.where(used, 1 / units / units, 0)
     if site.free is not None:
