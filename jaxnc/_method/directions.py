@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -68,6 +68,7 @@ class Finder:
     step_shift: float  # of |H|, in CG's ordinary steps
     exact_checks: bool  # factorise for an accurate solve or a probe
     probes: bool
+    trace: Callable[[Any], Array | None]  # of M, from its state
     rescales: bool  # an accurate solve or a probe by CG measures the units of x first
     tests_model: bool  # a probe that finds a minimum is checked against the loss itself
 
@@ -103,23 +104,23 @@ class Finder:
         n = vectors.size(s)
         root = jnp.zeros((n, n), zero.dtype) if self.krylov is None and self.probes else None
         return Directions(
-            s,
-            zero,
-            zero + model.bend,
-            zero,
-            s,
-            zero,
-            s,
-            zero,
-            none,
-            none,
-            zero + 1,
-            no,
-            ~no,
-            cut_short,
-            no,
-            survey,
-            root,
+            s=s,
+            s_curvature=zero,
+            s_bend=zero + model.bend,
+            first_curvature=zero,
+            d=s,
+            d_curvature=zero,
+            d_product=s,
+            d_multiple=zero,
+            iterations=none,
+            products=none,
+            residual=zero + 1,
+            indefinite=no,
+            finite=~no,
+            cut_short=cut_short,
+            accurate=no,
+            survey=survey,
+            root=root,
         )
 
     def _by_cg(
@@ -150,17 +151,14 @@ class Finder:
             draw = functools.partial(vectors.random_normal, site.key, site.stream)
             noise = backend.when(probing, draw, b)
             b = vectors.where(measure.scales, noise) if measure else site.masked(noise)
-            plain = probing | request.tethered  # then b is not the gradient that M has followed
-            mb = vectors.select(plain, b, mb)
-            apply = apply and functools.partial(backend.when_cheap, ~plain, apply)
 
-        def by_purpose(probe: float, accurate_solve: float, step: Array | float) -> Array:
+        def by_purpose(probe: Array | float, accurate_solve: float, step: Array | float) -> Array:
             return jnp.where(probing, probe, jnp.where(accurate, accurate_solve, step))
 
         empty = ~(vectors.largest(b) > 0) if site.free or measure else jnp.bool_(False)
         limit = jnp.where(probing, 0, allotment.limit)
         limit = jnp.maximum(limit, jnp.where(probing | accurate, request.iterations, 0))
-        step_shift = jnp.full_like(size, self.step_shift)
+        step_shift, excuse = jnp.full_like(size, self.step_shift), probe.excused(size, x_norm)
         task = passes.Task(
             b=b,
             preconditioned=apply and mb,
@@ -168,10 +166,21 @@ class Finder:
             allowance=allowance - spent,
             tolerance=by_purpose(probe.MISS_PROBABILITY, eps**0.5, allotment.tolerance),
             relative_shift=by_purpose(probe.relative_shift(eps), self.step_shift, step_shift),
-            greatest_shift=probe.excused(size, x_norm),
+            greatest_shift=excuse,
             absolute=probing,
         )
-        outcome = self.krylov(self.operator(product, apply), task)
+        # In these turns, b is not the gradient that M has followed.
+        plain, guided = probing | request.tethered, jnp.bool_(False)
+        if apply is None or not (checks and self.probes):
+            outcome = self.krylov(self.operator(product, apply), task)
+        elif (trace := self.trace(model.state)) is None:
+            outcome = self._with_optional(product, apply, task, plain)
+        else:
+            norm = vectors.ratio(1, allotment.reach)
+            # M has learned H, and not H + εI, so it hinders where it knows a curvature under ε.
+            guided = probing & (norm > 0) & (trace * probe.relative_shift(eps) * norm < 1)
+            norm = jnp.full_like(norm, units.LEAST_NORM) if measure else norm
+            outcome, guided = self._with_guide(product, apply, task, plain, guided, norm, eps)
 
         def unscaled(v: Vector) -> Vector:
             return vectors.times(measure.scales, v) if measure else v
@@ -199,13 +208,53 @@ class Finder:
             return found
 
         def read(found: backend.Packed[Directions]) -> backend.Packed[Directions]:
-            reading = probe.of_cg(outcome, b, site.masked(noise), measure, probing)
+            reading = probe.of_cg(outcome, b, site.masked(noise), measure, probing, guided)
             decrement = vectors.ratio(survey.slope, reading.softness)
             curvatures = measure.curvatures if measure else None
             args = site, request, around, reading, decrement, curvatures, noise
             return pack(self._probed(found.open(), *args))
 
         return backend.when_cheap(probing, read, pack(found)).open()
+
+    def _with_optional(
+        self, product: LinearMap, apply: LinearMap, task: passes.Task, plain: Array
+    ) -> passes.Outcome:
+        """CG, which does without M if it is to be `plain`."""
+        assert self.krylov is not None
+        operator = self.operator(product, functools.partial(backend.when_cheap, ~plain, apply))
+        mb = vectors.select(plain, task.b, task.preconditioned)
+        return self.krylov(operator, task._replace(preconditioned=mb))
+
+    def _with_guide(
+        self,
+        product: LinearMap,
+        apply: LinearMap,
+        task: passes.Task,
+        plain: Array,
+        guided: Array,
+        norm: Array,
+        eps: float,
+    ) -> tuple[passes.Outcome, Array]:
+        """The same, but a `guided` probe first tries to do with M."""
+        guided_shift = probe.guided_shift(norm, task.greatest_shift, eps)
+
+        def attempt(guided: Array, spent: Array) -> passes.Outcome:
+            shift, mb = jnp.where(guided, guided_shift, 0), task.preconditioned
+            own = task._replace(
+                preconditioned=backend.when_cheap(guided, lambda _: apply(task.b), mb),
+                allowance=task.allowance - spent,
+                tolerance=jnp.where(guided, probe.GUIDED_RESIDUAL, task.tolerance),
+                relative_shift=jnp.where(guided, 0, task.relative_shift),
+                euclidean=guided,
+            )
+            outcome = self._with_optional(
+                lambda v: vectors.axpy(shift, v, product(v)), apply, own, plain & ~guided
+            )
+            return outcome._replace(
+                shift=outcome.shift + shift, norm=jnp.where(guided, norm, outcome.norm)
+            )
+
+        return probe.after_guide(attempt, guided)
 
     def _by_factors(self, site: Site, request: Request, around: Surroundings) -> Directions:
         exact, eps = hessian.factorised(site), site.objective.eps

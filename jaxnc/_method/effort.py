@@ -30,7 +30,7 @@ class Effort(NamedTuple):
     wait: Array  # steps along s = −Mg, with no CG, before CG is tried again
     rate: Array  # the recent decrease in f per gradient in such steps
     gain: Array  # the decrease in the latest step if it was such a step, or else inf
-    reach: Array  # with bounds, a safe multiple of −g: w'y / y'y for the latest step
+    reach: Array  # w'y / y'y for the latest step: a safe multiple of −g, and at least 1 / |H|
 
 
 class Allotment(NamedTuple):
@@ -38,6 +38,7 @@ class Allotment(NamedTuple):
 
     limit: Array
     tolerance: Array  # relative to |g|
+    reach: Array  # `Effort.reach`
 
 
 class Experience(NamedTuple):
@@ -83,7 +84,9 @@ class Forcing:
     rule: Callable[[Array, Array], Array | float]
 
     def allot(self, effort: Effort, grad_norm: Array, nit: Array, gtol: Array | None) -> Allotment:
-        return Allotment(jnp.int32(CG_CAP), jnp.asarray(self.rule(grad_norm, nit), grad_norm.dtype))
+        return Allotment(
+            jnp.int32(CG_CAP), jnp.asarray(self.rule(grad_norm, nit), grad_norm.dtype), effort.reach
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +101,7 @@ class Budget(Forcing):
         tolerance = jnp.minimum(super().allot(effort, grad_norm, nit, gtol).tolerance, earned)
         floor = 0 if gtol is None else _SHARE_OF_GTOL * gtol / grad_norm
         tolerance = jnp.maximum(jnp.maximum(tolerance, floor), _LEAST_TOLERANCE * self.eps)
-        return Allotment(jnp.where(effort.wait > 0, 0, effort.budget), tolerance)
+        return Allotment(jnp.where(effort.wait > 0, 0, effort.budget), tolerance, effort.reach)
 
 
 def updated(effort: Effort, step: Experience, shares_with_model: bool) -> Effort:
@@ -137,8 +140,10 @@ def _shared(effort: Effort, step: Experience) -> Effort:
 
 def in_box(effort: Effort, old: Effort, w: Vector, y: Vector, overshot: Array) -> Effort:
     """With bounds, CG has `overshot` if a new face leaves more of g than CG left on the old one."""
+    budget = jnp.where(overshot, jnp.maximum(old.budget // 2, _LEAST_BUDGET), effort.budget)
+    return with_reach(effort, w, y)._replace(budget=budget)
+
+
+def with_reach(effort: Effort, w: Vector, y: Vector) -> Effort:
     reach = vectors.dot(w, y) / vectors.dot(y, y)
-    return effort._replace(
-        reach=jnp.where((reach > 0) & jnp.isfinite(reach), reach, effort.reach),
-        budget=jnp.where(overshot, jnp.maximum(old.budget // 2, _LEAST_BUDGET), effort.budget),
-    )
+    return effort._replace(reach=jnp.where((reach > 0) & jnp.isfinite(reach), reach, effort.reach))

@@ -143,6 +143,8 @@ def _taught(
         overshot = (directions.iterations > 0) & (fall > 2 * directions.residual)
         kept = effort.in_box(kept, old.effort, w, y, overshot)
         expected = jnp.where(alone, -found.alpha * vectors.dot(old.point.grad, w), unknown)
+    elif parts.find.trace(intent.learned) is not None:
+        kept = effort.with_reach(kept, w, y)
     has_cg_pair = (directions.iterations > 1) & ~request.probing & ~directions.accurate
     lesson = Lesson(
         from_cg=Pair(directions.d, directions.d_product, unknown),

@@ -76,7 +76,9 @@ def resolve(plan: Plan, given: Given) -> Parts:
     default_rule, all_pivots = limits.gtol is None, method.s_rule == "all-pivots"
 
     # n products are then no more than half of what a probe may take.
-    small = objective.space.is_flat and 2 * n <= min(method.probe_iterations[0], _LONGEST_EXACT_PROBE)
+    small = objective.space.is_flat and 2 * n <= min(
+        method.probe_iterations[0], _LONGEST_EXACT_PROBE
+    )
     small &= method.d_rule == "pivot"  # the factors give no Ritz vector
     capacity = method.probe_iterations[1] if probes and not small else 1
     krylov = functools.partial(passes.up_to_pivot, capacity=capacity)
@@ -110,6 +112,7 @@ def resolve(plan: Plan, given: Given) -> Parts:
             step_shift=passes.RITZ_ROUNDING * eps if tuned_guards else 0.0,
             exact_checks=small and (probes or default_rule),
             probes=probes,
+            trace=plan.preconditioner._trace,
             # A difference of gradients sees through `stop_gradient`, so such entries are sought.
             rescales=default_rule or (probes and objective.hvp_name == "finite-difference"),
             tests_model=default_rule,

@@ -7,18 +7,23 @@ therefore leaves an eigenvalue below −ε only if b was within δ of orthogonal
 which has a probability under δ. For a few parameters, the factorised Hessian answers exactly.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
-from jaxnc._linalg import lanczos, tridiagonal, vectors
+from jaxnc._linalg import backend, lanczos, tridiagonal, vectors
 from jaxnc._linalg.passes import Outcome
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.units import Units
 from jaxnc._precondition.hessian import Factorised
 
 MISS_PROBABILITY = 1e-3  # δ
+# A normal number is within δ of 0 with a chance of 0.8 δ, which leaves this for a guided probe.
+GUIDED_RESIDUAL = MISS_PROBABILITY / 4
 # Beside a minimum with a symmetry, the gradient that is left bends H by a multiple of |g| / |x|.
 _CURVATURE_PER_GRADIENT = 100
 _GREATEST_SHIFT = 1.5e-8  # of |H|: the square root of float64's rounding unit
@@ -55,6 +60,32 @@ def excused(slope: Array, size: Array) -> Array:
     return jnp.where(slope > 0, _CURVATURE_PER_GRADIENT * slope / size, 0)
 
 
+def guided_shift(norm: Array, excuse: Array, eps: float) -> Array:
+    """ε for a probe that M guides. It is fixed beforehand, from a lower bound on |H|."""
+    return lanczos.capped(relative_shift(eps), excuse, norm, eps)
+
+
+def after_guide(attempt: Callable[[Array, Array], Outcome], guided: Array) -> tuple[Outcome, Array]:
+    """`attempt(guided, products spent)`, and then the plain probe unless that has certified.
+
+    The argument above holds for CG with any preconditioner, if the residual is measured in the
+    plain norm. But only the plain probe gives a bound when it stops short.
+    """
+    attempt = jax.jit(attempt)
+
+    def run(carry: tuple[Array, Array, Array, Outcome]) -> tuple[Array, Array, Array, Outcome]:
+        _, guided, spent, _ = carry
+        outcome = attempt(guided, spent)
+        again = guided & ~outcome.converged
+        outcome = outcome._replace(products=outcome.products + spent)
+        return again, guided & ~again, outcome.products, outcome
+
+    none = optax.tree.zeros_like(jax.eval_shape(attempt, guided, jnp.int32(0)))
+    start = jnp.bool_(True), guided, jnp.int32(0), none
+    _, guided, _, outcome = backend.while_loop(lambda carry: carry[0], run, start)
+    return outcome, guided
+
+
 class Reading(NamedTuple):
     """What a probe saw."""
 
@@ -75,13 +106,14 @@ def on_face(reading: Reading, free: Vector) -> Reading:
     return vectors.select(corner, vacuous, reading)
 
 
-def of_cg(outcome: Outcome, b: Vector, noise: Vector, units: Units | None, asked: Array) -> Reading:
+def of_cg(
+    outcome: Outcome, b: Vector, noise: Vector, units: Units | None, asked: Array, guided: Array
+) -> Reading:
     """Read a run of CG on DHD from b, which is `noise` on the entries that D keeps."""
-    length = jnp.where(asked & outcome.finite, outcome.iterations, 0)
+    length = jnp.where(asked & outcome.finite & ~guided, outcome.iterations, 0)
     target = MISS_PROBABILITY / vectors.norm(b)
     value, bound, norm = tridiagonal.left_end(outcome.rows, length, outcome.norm, target)
     value = jnp.where(length > 0, value, 0)
-    singular = ~(value > outcome.shift)
     # CG's sum is inverse(DHD + εI) b, or nothing if the first pivot was not positive.
     size = vectors.largest(outcome.s)
     summed = (size > 0) & jnp.isfinite(size)
@@ -89,6 +121,11 @@ def of_cg(outcome: Outcome, b: Vector, noise: Vector, units: Units | None, asked
     square = vectors.dot(u, u)
     curvature = jnp.where(summed, vectors.dot(u, b) / size - outcome.shift * square, 0)
     softness = vectors.ratio(curvature, square)
+    # T belongs to M and H together if M guided CG. But the eigenvector v of H's least eigenvalue
+    # has |v'b| ≤ (λ + ε) |sum| + |residual|, and that is under δ only by the same chance as before.
+    margin = (MISS_PROBABILITY - GUIDED_RESIDUAL) / (size * jnp.sqrt(square))
+    value, bound = vectors.select(guided, (softness, margin - outcome.shift), (value, bound))
+    singular = ~(value > outcome.shift)
     if units is None:
         return Reading(Certificate(value, bound, singular), norm, u, curvature, softness)
 

@@ -241,7 +241,8 @@ class GradientRule:
         stepped = self._headed(stepped, verdict, probed, phase)
 
         after = vectors.select(checking, self._checked(control, request, report, move), stepped)
-        near_overflow = report.fun < -(float(jnp.finfo(report.length.dtype).max) ** 0.9)
+        largest = min(float(jnp.finfo(u.dtype).max) for u in (report.fun, report.length))
+        near_overflow = report.fun < -(largest**0.9)
         unbounded = move.steps & (near_overflow | (after.travelled >= self._horizon(after) / 2))
         unbounded |= report.saw_minus_infinity & stuck & (control.phase != Phase.PROBE)
         would_step = (after.ending == Ending.RUNNING) & (after.phase == Phase.STEP)

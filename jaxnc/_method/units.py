@@ -16,6 +16,7 @@ from jaxnc._precondition.protocol import Site
 # The largest of this many samples is under 1/_EVEN of the largest row's for one row in 100,000,
 # a chance that falls with the fourth power of _EVEN.
 _SAMPLES, _EVEN = 4, 64
+LEAST_NORM = 0.25  # of DHD, whose greatest sample is scaled to 1
 _ROUNDS = 5  # each takes the square root of the spread
 
 

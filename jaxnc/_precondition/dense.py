@@ -80,6 +80,11 @@ class Dense(Preconditioner):
         state = when(lesson.spoilt, lambda s: _identity(len(s.mg), s.mg.dtype), state)
         return pairs.absorb(self._restart(state, lesson.grad), lesson, take)
 
+    def _trace(self, state: _Matrix) -> Array:
+        pending = jnp.sum(state.pending * _weighted(state.weights, state.pending))
+        trace = state.scale * (jnp.trace(state.matrix) + pending)
+        return jnp.where(state.pairs > 0, trace, jnp.inf)
+
     def _restart(self, state: _Matrix, grad: Vector) -> _Matrix:
         mg = _times(state, vectors.ravel(grad))
         return state._replace(mg=mg, change=mg - state.mg)

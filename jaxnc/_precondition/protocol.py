@@ -108,6 +108,10 @@ class Preconditioner:
         """The state after a turn of the loop, whether that moved or not."""
         return state
 
+    def _trace(self, state: Any) -> Array | None:
+        """The trace of M, if M comes so close to inverse(H) that it can shorten the probe."""
+        return None
+
     def _restart(self, state: Any, grad: Vector) -> Any:
         """The state when the objective was evaluated anew, with no step. This is its gradient."""
         return state
