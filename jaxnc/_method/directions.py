@@ -318,7 +318,7 @@ class Finder:
             reading = probe.on_face(reading, site.free)
         rise, plateaus, stranded = jnp.zeros_like(decrement), None, jnp.bool_(False)
         if self.tests_model and curvatures is not None:
-            rounding = (_TEST_ROUNDINGS * eps) ** 2 * (survey.size + request.terms)
+            rounding = (_TEST_ROUNDINGS * eps) ** 2 * survey.size
             # Only at a regular minimum does Newton's step shrink to the rounding of x.
             above_rounding = decrement * reading.softness > rounding
             rise = jnp.where(above_rounding, _TEST_STEPS**2 * decrement / 2, 0)

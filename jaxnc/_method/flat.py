@@ -17,7 +17,7 @@ from jaxnc._method.records import Point, Request
 GROWTH = 4.0  # from one rung to the next
 LOWEST_RUNG = 4.0**-9  # as a share of the ladder's length
 CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
-DEEPER = 30.0  # the growth of that share from round to round, for a retreat
+DEEPER = 10.0  # the growth of that share from round to round, for a retreat
 # An excursion ends once it has had both: enough of Newton's steps, or of a learned M's cheap ones.
 _EXCURSION_STEPS, _EXCURSION_HALF_COST = 20, 400
 
@@ -71,7 +71,7 @@ def lead(
 def is_stranded(
     x: Vector, curvatures: Vector, around: Surroundings, request: Request, rounding: Array
 ) -> Array:
-    """Whether an entry has run far out to where its curvature is lost in the rounding of the rest."""
+    """Whether an entry has run out to where its curvature is lost in the rounding of the rest."""
 
     def far(u: Array, w: Array) -> Array:
         return jnp.abs(w) > jnp.maximum(jnp.abs(u) / 2, CLEAR_RISE * request.scale)
@@ -88,7 +88,7 @@ def tethers(round: Array) -> Array:
     Where f is one power of the distance, Newton's step heads straight back, and would never turn
     into a narrow cone that leads down.
     """
-    return round % 2 == 1
+    return round % 3 != 0
 
 
 def across(v: Vector, line: Vector) -> Vector:

@@ -27,8 +27,8 @@ _LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
 # A run that took much work has an ill-conditioned H, which a short probe would not resolve.
 _HALF_COST_PER_PROBE_ITERATION = 16
 # One random direction may miss a descent, so a probe is repeated until it has had this many
-# rounds, an even number, or this many products.
-ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 6, 256, 16
+# rounds, a multiple of 3, or this many products.
+ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 9, 400, 16
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -427,4 +427,4 @@ class NewtonRule(GradientRule):
         return shows | report.capped | ~(report.accurate & (report.share <= self._tolerance))
 
     def _slight_slope(self, control: Control) -> Array:
-        return self.eps**0.5 * control.largest_grad
+        return self._tolerance**2 * control.largest_grad
