@@ -1,5 +1,6 @@
 """Linear systems with the Hessian."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from jaxnc._api import option_arrays
 from jaxnc._api.hessian_tools import shared
+from jaxnc._checks import is_traced
 from jaxnc._linalg import symmlq
 from jaxnc._linalg.lanczos import Operator
 from jaxnc._linalg.vectors import LinearMap, Vector
@@ -55,9 +57,19 @@ def inverse_hvp(
         v = jnp.asarray(v)
     b = layout.flatten(v, "v", conjugate=True)
     tolerance = None if tol is None else option_arrays.scalar(tol, layout.dtype)
-    solve = shared.compiled(solve_hessian, staged.objective)
+    objective = staged.objective
+    if is_traced((staged.inputs, point)):
+        objective = _with_new_rules(objective)
+    solve = shared.compiled(solve_hessian, objective)
     u = solve(staged.inputs, point, b, tolerance, shared.allowance(max_cost, point))
     return layout.merge_tangent(u, frozen)
+
+
+def _with_new_rules(objective: Objective) -> Objective:
+    """An earlier call's programs give the same products, but may not have the same derivatives."""
+    programs = {"fun": objective.fun, "gradient": objective.gradient, "hvp": objective.hvp}
+    new: dict[str, Any] = {name: p.with_new_rules or p for name, p in programs.items() if p}
+    return dataclasses.replace(objective, **new)
 
 
 def solve_hessian(
