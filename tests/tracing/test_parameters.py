@@ -37,7 +37,8 @@ def test_a_mixed_pytree_keeps_its_structure_dtypes_and_fixed_leaves():
             + jnp.sum(x["empty"])
         )
 
-    result = jaxnc.minimize(fun, x0)
+    with pytest.warns(UserWarning, match="rate"):
+        result = jaxnc.minimize(fun, x0)
     x0["count"][:] = 0
     x = result.x
     assert result.success
@@ -55,8 +56,49 @@ def test_a_mixed_pytree_keeps_its_structure_dtypes_and_fixed_leaves():
     assert x["key"] == x0["key"]
     assert result.jac["name"] is None and result.jac["key"] is None
     np.testing.assert_array_equal(result.jac["count"], [0, 0])
-    for leaf in jax.tree.leaves(jaxnc.Solver(fun).init(x0)):
+    with pytest.warns(UserWarning, match="rate"):
+        state = jaxnc.Solver(fun).init(x0)
+    for leaf in jax.tree.leaves(state):
         assert np.asarray(leaf).size > 0  # plain arrays, as a checkpoint needs
+
+
+def bowls(x):
+    return sum(bowl(jnp.real(leaf)) for leaf in jax.tree.leaves(x))
+
+
+@pytest.mark.parametrize(
+    ("x0", "names"),
+    [
+        ({"height": 1.0, "rate": np.array(0.5)}, "x0['height']"),
+        ([np.array(0.5), 1.0], "x0[1]"),
+        ((1j, np.array(0.5)), "x0[0]"),
+        ({"a": [1.0, 2.0], "b": np.float64(0.5), "steps": 3}, "x0['a'][0], x0['a'][1]"),
+    ],
+)
+def test_a_python_float_that_stays_fixed_is_named_at_the_callers_line(x0, names):
+    with pytest.warns(UserWarning, match="is not optimised") as caught:
+        jaxnc.Solver(bowls).init(x0)
+    assert [(str(w.message).split(":")[0], w.filename) for w in caught] == [(names, __file__)]
+
+
+class Scaled(eqx.Module):
+    weight: jax.Array
+    scale: float = 0.5
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "x0", [Scaled(np.zeros(2)), {"model": [Scaled(np.zeros(2))]}, {"w": np.zeros(2), "steps": 3}]
+)
+def test_a_models_field_or_an_integer_stays_fixed_in_silence(x0):
+    state = jaxnc.Solver(bowls).init(x0)
+    assert [type(u) for u in jax.tree.leaves(state.x) if np.ndim(u) == 0] in ([float], [int])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_dict_of_python_numbers_is_optimised():
+    x = jaxnc.minimize(bowls, {"height": 1.0, "inner": {"rate": 0}}).x
+    np.testing.assert_allclose([x["height"], x["inner"]["rate"]], 2)
 
 
 def test_complex_parameters_with_a_users_hvp_and_preconditioner():
