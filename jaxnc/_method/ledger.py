@@ -82,7 +82,7 @@ def moved(
             it.excursion, it.point, it.grad_norm, move.strays, report.length, report.gain, spent
         )
         new = new._replace(excursion=trip)
-    if parts.find.probes:
+    if parts.termination.probes:
         new = _certified(new, intent, found, move)
     return _recorded(it, new, intent, found, report, move) if parts.plan.records else new
 
@@ -143,7 +143,7 @@ def _taught(
         overshot = (directions.iterations > 0) & (fall > 2 * directions.residual)
         kept = effort.in_box(kept, old.effort, w, y, overshot)
         expected = jnp.where(alone, -found.alpha * vectors.dot(old.point.grad, w), unknown)
-    elif parts.find.trace(intent.learned) is not None:
+    elif parts.plan.preconditioner._trace(intent.learned) is not None:
         kept = effort.with_reach(kept, w, y)
     has_cg_pair = (directions.iterations > 1) & ~request.probing & ~directions.accurate
     lesson = Lesson(

@@ -51,7 +51,7 @@ def _advance(parts: Parts, it: Iterate, pause: Tally) -> Iterate:
 
     if parts.termination.explores:
         it = it._replace(excursion=flat.at_home(it.point, it.grad_norm))
-    repeat = _by_trials if parts.find.krylov is None else _by_steps
+    repeat = _by_steps if parts.find.by_cg else _by_trials
     return repeat(parts, it, _noise(parts, it), goes_on)._replace(excursion=None)
 
 
@@ -92,7 +92,7 @@ def _by_trials(parts: Parts, it: Iterate, noise: Vector, goes_on: Callable[..., 
 
 def _noise(parts: Parts, it: Iterate) -> Vector:
     """The random vector for each round of an exact check. Drawn here, a batch shares the work."""
-    if not (parts.find.probes and (parts.find.exact_checks or parts.find.krylov is None)):
+    if not (parts.termination.probes and parts.find.by_factors):
         return []
     rounds = [jnp.broadcast_to(u, (termination.ROUNDS, *u.shape)) for u in it.point.x]
     return vectors.random_normal(it.key, jnp.int32(-1), rounds)

@@ -13,7 +13,9 @@ from jaxnc._linalg.lanczos import Operator
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import effort, paths
 from jaxnc._method.box import Box
-from jaxnc._method.directions import Finder
+from jaxnc._method.by_cg import ByCG
+from jaxnc._method.by_factors import ByFactors
+from jaxnc._method.finder import Finder
 from jaxnc._method.method import Method
 from jaxnc._method.records import Limits
 from jaxnc._method.search import BySlopes, ByValues
@@ -74,23 +76,12 @@ def resolve(plan: Plan, given: Given) -> Parts:
     box = given.bounds and Box(*given.bounds)
     tuned_guards, tuned_search = method.safeguards == "tuned", method.search == "tuned"
     default_rule, all_pivots = limits.gtol is None, method.s_rule == "all-pivots"
-
-    # n products are then no more than half of what a probe may take.
-    small = objective.space.is_flat and 2 * n <= min(
-        method.probe_iterations[0], _LONGEST_EXACT_PROBE
-    )
-    small &= method.d_rule == "pivot"  # the factors give no Ritz vector
-    capacity = method.probe_iterations[1] if probes and not small else 1
-    krylov = functools.partial(passes.up_to_pivot, capacity=capacity)
-    if method.d_rule == "ritz":
-        capacity = max(capacity, effort.CG_CAP)
-        krylov = functools.partial(passes.with_ritz_vector, capacity=capacity)
-    rule = NewtonRule if default_rule else GradientRule
+    forcing = effort.Budget(method.forcing, eps) if tuned_guards else effort.Forcing(method.forcing)
     return Parts(
         plan=plan,
         given=given,
         box=box,
-        termination=rule(
+        termination=(NewtonRule if default_rule else GradientRule)(
             limits,
             eps,
             probes,
@@ -99,24 +90,8 @@ def resolve(plan: Plan, given: Given) -> Parts:
             explores=probes and (default_rule or box is not None),
             sized=plan.preconditioner._sizes_its_steps,
         ),
-        forcing=effort.Budget(method.forcing, eps)
-        if tuned_guards
-        else effort.Forcing(method.forcing),
-        find=Finder(
-            krylov=krylov if plan.preconditioner._needs_cg(n) else None,
-            # The paper's counts move with the last bit.
-            operator=functools.partial(
-                Operator, eps=eps, negative_pivots=all_pivots, careful=not tuned_guards
-            ),
-            # Curvature under the rounding error counts as that much, so s follows a flat valley.
-            step_shift=passes.RITZ_ROUNDING * eps if tuned_guards else 0.0,
-            exact_checks=small and (probes or default_rule),
-            probes=probes,
-            trace=plan.preconditioner._trace,
-            # A difference of gradients sees through `stop_gradient`, so such entries are sought.
-            rescales=default_rule or (probes and objective.hvp_name == "finite-difference"),
-            tests_model=default_rule,
-        ),
+        forcing=forcing,
+        find=_finder(plan, default_rule, tuned_guards, all_pivots),
         choose=paths.Chooser(
             is_related=paths.by_angle if tuned_guards else paths.condition_1,
             sums_negative_pivots=all_pivots,
@@ -142,3 +117,34 @@ def resolve(plan: Plan, given: Given) -> Parts:
         ),
         shares_with_model=plan.preconditioner._patience(n) is not None,
     )
+
+
+def _finder(plan: Plan, default_rule: bool, tuned: bool, all_pivots: bool) -> Finder:
+    method, objective, space = plan.method, plan.objective, plan.objective.space
+    probes, ritz = method.check_curvature, method.d_rule == "ritz"
+    least_cap, greatest_cap = method.probe_iterations
+    if not plan.preconditioner._needs_cg(space.size):
+        return Finder(None, ByFactors(probes, default_rule, keeps_root=probes))
+
+    # n products are then no more than half of what a probe may take. Factors give no Ritz vector.
+    exact = space.is_flat and 2 * space.size <= min(least_cap, _LONGEST_EXACT_PROBE)
+    exact &= (probes or default_rule) and not ritz
+    capacity = max(greatest_cap if probes and not exact else 1, effort.CG_CAP if ritz else 1)
+    by_cg = ByCG(
+        krylov=functools.partial(
+            passes.with_ritz_vector if ritz else passes.up_to_pivot, capacity=capacity
+        ),
+        # The paper's counts move with the last bit.
+        operator=functools.partial(
+            Operator, eps=objective.eps, negative_pivots=all_pivots, careful=not tuned
+        ),
+        # Curvature under the rounding error counts as that much, so s follows a flat valley.
+        step_shift=passes.RITZ_ROUNDING * objective.eps if tuned else 0.0,
+        checks=not exact,
+        probes=probes,
+        trace=plan.preconditioner._trace,
+        # A difference of gradients sees through `stop_gradient`, so such entries are sought.
+        rescales=default_rule or (probes and objective.hvp_name == "finite-difference"),
+        tests_model=default_rule,
+    )
+    return Finder(by_cg, ByFactors(probes, default_rule, keeps_root=False) if exact else None)

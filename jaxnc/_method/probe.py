@@ -134,9 +134,11 @@ def of_cg(
     softest = vectors.ratio(1, vectors.largest(units.scales) ** 2)
     u = vectors.times(units.scales, u)
     size = vectors.wide_norm(u)
+    # With ε put back, rounding cannot take the quotient below the least eigenvalue.
+    quotient = vectors.ratio(jnp.abs(curvature) + outcome.shift * square, size * size)
     u, curvature = vectors.scale(vectors.ratio(1, size), u), vectors.ratio(curvature, size * size)
     least = value * jnp.where(value > 0, stiffest, softest)
-    least = jnp.where(units.uneven & summed, jnp.minimum(least, jnp.abs(curvature)), least)
+    least = jnp.where(units.uneven & summed, jnp.minimum(least, quotient), least)
     bound = jnp.where(stiffest > 0, bound * jnp.where(bound > 0, softest, stiffest), 0)
 
     # An entry that D leaves out is an eigenvector for the eigenvalue 0.

@@ -20,6 +20,7 @@ from jaxnc._precondition.given import Identity
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage import joining, stamping
 from jaxnc._tracing.parameters import Layout, PyTree
+from jaxnc._tracing.squares import sum_of_squares
 from jaxnc.adapters import _carried
 from jaxnc.adapters._carried import Carried as _Carried  # the name in pickles of format 1
 from jaxnc.adapters._checksum import checksum
@@ -104,7 +105,8 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         # The state's type depends on none of the user's functions.
         kind, automatic = choice(layout)
         plain: dict[str, Any] = keywords | {"hvp": "auto", "preconditioner": kind}
-        _, blank = Solver(lambda _: jnp.zeros((), layout.dtype), **plain)._start(params, ())
+        stand_in = sum_of_squares(lambda _: jnp.zeros(1, layout.dtype))  # fit for GaussNewton too
+        _, blank = Solver(stand_in, **plain)._start(params, ())
         state = AdaptiveState(
             count=jnp.int32(0),
             value=jnp.full((), jnp.inf, layout.dtype),
