@@ -32,7 +32,8 @@ class Space:
     @staticmethod
     def of(pieces: Sequence[Array]) -> "Space":
         def may_be_sharded(piece: Array) -> bool:
-            on_mesh = jax.typeof(piece).sharding.mesh.size > 1
+            sharding = jax.typeof(piece).sharding
+            on_mesh = sharding.mesh.size > 1 or any(sharding.spec)
             return on_mesh or (jax.device_count() > 1 and piece.size >= LARGE)
 
         return Space(tuple(piece.shape for piece in pieces), tuple(map(may_be_sharded, pieces)))

@@ -12,6 +12,10 @@ from jaxnc._method.records import Request
 from jaxnc._precondition import hessian
 from jaxnc._precondition.protocol import Model, Site
 
+# Where H is indefinite, its model does not hold far out along the soft directions. So s adds this
+# multiple of the most negative curvature to every pivot, which turns it towards the gradient.
+_DAMPING = 2
+
 
 @dataclasses.dataclass(frozen=True)
 class ByFactors:
@@ -25,13 +29,13 @@ class ByFactors:
         exact, eps = hessian.factorised(site), site.objective.eps
         factors, x, g = exact.factors, vectors.ravel(site.x), exact.units * vectors.ravel(site.grad)
         slopes = factors.along(g)
-        s = -factors.combine(slopes / factors.pivots)
+        least = jnp.min(factors.curvatures)
+        s = -factors.combine(slopes / (factors.pivots + _DAMPING * jnp.maximum(-least, 0)))
         index = jnp.argmin(factors.curvatures)
         d = factors.combine((jnp.arange(len(x), dtype=index.dtype) == index).astype(x.dtype))
         size, slope = jnp.sum(exact.curvatures * x * x), jnp.sum(g * g)
         excused = probe.excused(jnp.sqrt(slope), jnp.sqrt(size))
         shift = lanczos.capped(probe.relative_shift(eps), excused, jnp.ones_like(size), eps)
-        least = jnp.min(factors.curvatures)
         negative = least < -jnp.where(request.probing, shift, exact.floor)
 
         found = directions.by_model(site, Model(None, None, site.grad), jnp.bool_(False))

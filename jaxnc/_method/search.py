@@ -26,6 +26,7 @@ _LEAST_SLOPE_CHANGE = 1e-3  # a smaller one may be the rounding of the gradient
 _STEEP_AFTER_CG, _STEEP = 0.25, 0.9
 _LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
 _NEARLY = 0.9  # a trial this close to a rejected one would fail too
+_MODEL_TESTS = 3  # further out, noise matters less, and a degenerate minimum shows more
 _OFF_THE_RUNG = 0.618  # no round number, so that the trial does not land on a stationary point
 
 
@@ -41,7 +42,7 @@ class Terms(NamedTuple):
     clear_rise: Array  # the ladder ends where f has risen by this much
     used_cg: Array
     vets: Array  # the direction is random, so a first trial looks for frozen entries in it
-    tests_model: Array  # the ladder ends at its first rung if the quadratic model holds there
+    tests_model: Array  # the ladder ends if the quadratic model holds at one of its first rungs
     retreats: Array  # in place of the ladder, bisect each entry's way back for its plateau's edge
     way_back: Vector | None
 
@@ -61,7 +62,7 @@ class Found(NamedTuple):
     capped: Array  # the step is the longest that was allowed
     cut_short: Array  # the funds ran out
     saw_minus_infinity: Array
-    model_failed: Array  # its test, at the ladder's first rung
+    model_failed: Array  # its test, at the ladder's first rungs
 
 
 class _Trial(NamedTuple):
@@ -359,11 +360,13 @@ def _on_ladder(now: _Progress, trial: _Trial, finite: Array) -> tuple[Array, Arr
     higher = finite & (top < terms.clear_rise) & ((change > top) | (now.best.alpha == 0))
 
     predicted = alpha * now.path.ray.curvature
-    held = terms.tests_model & (now.trials == 0)
+    held = terms.tests_model & (now.trials < _MODEL_TESTS)
     held &= jnp.abs(slope - first_slope - predicted) <= predicted / 2
     above = jnp.clip(-flat.GROWTH * alpha, flat.LOWEST_RUNG * terms.longest, terms.longest)
     climbed = (-alpha >= terms.longest) | (jnp.maximum(top, change) >= terms.clear_rise)
     following = jnp.where(alpha > 0, -alpha, jnp.where(climbed, 0, above))
+    retests = terms.tests_model & (now.trials < _MODEL_TESTS - 1)
+    following = jnp.where(retests, jnp.minimum(flat.GROWTH * alpha, terms.longest), following)
     # Once f falls, the ladder goes on to that side for as long as it does.
     acceptable &= ~now.accepted | (change < top)
     onward = jnp.clip(flat.GROWTH * alpha, -terms.longest, terms.longest)

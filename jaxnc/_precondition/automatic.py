@@ -44,11 +44,13 @@ def automatic(
         kinds: list[Preconditioner] = [LimitedMemory(), *[Dense()] * _dense_fits(space, dtype)]
         load, device = costs.gradient(objective.fun.jaxpr), costs.device()
         return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, load, device))
-    cheap_hessian = n <= _ALWAYS_HESSIAN or (n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS)
-    if may_replace_cg and space.is_flat and cheap_hessian:
+    factorises = may_replace_cg and space.is_flat
+    if factorises and n <= _ALWAYS_HESSIAN:
         return Hessian()
     if flops < min(_CHEAP_FLOPS_PER_PARAMETER * n, _CHEAP_FLOPS):
         return Identity()
+    if factorises and n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS:
+        return Hessian()
     return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device())
 
 

@@ -149,3 +149,15 @@ def test_noisy_derivatives_do_not_turn_a_minimum_into_a_stall():
             if not (result.success and abs(float(result.fun) - least) < 1e-4):
                 wrong.append((seed, int(result.status), float(result.fun) - least))
     assert not wrong
+
+
+def test_a_maximum_is_left_though_the_gradient_beside_it_rounds_to_zero():
+    result = jaxnc.minimize(lambda x: jnp.sum(x**6 - jnp.cos(x) - x * x / 2), jnp.zeros(3, "f"))
+    assert result.fun < -3
+
+
+@pytest.mark.parametrize("name", ["gulf", "biggs"])
+def test_an_indefinite_hessian_does_not_throw_a_fit_off_course(name):
+    problem = jaxnc.problems.get(name)
+    result = jaxnc.minimize(problem.fun, problem.x0, problem.args, gtol=1e-5, max_steps=500)
+    assert result.success and result.preconditioner == "hessian"

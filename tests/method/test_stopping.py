@@ -240,3 +240,19 @@ def test_mixed_units_never_give_a_false_success(dtype, decades, preconditioner):
         assert not result.success or result.fun < 1e-3, (units, result)
         successes += result.success
     assert successes >= 15
+
+
+def test_a_dense_matrix_shortens_the_probe_and_keeps_its_bracket():
+    def fun(x, a):
+        return jnp.sum(jnp.cosh(a @ x - 1))
+
+    a = np.random.default_rng(0).normal(size=(300, 120)) * np.logspace(0, -1.5, 120)
+    options = {"gtol": 1e-6, "history": True, "max_steps": 1000}
+    guided, plain = (
+        jaxnc.minimize(fun, np.zeros(120), (a,), preconditioner=choice, **options)
+        for choice in (Dense(), None)
+    )
+    least = np.linalg.eigvalsh(jax.hessian(fun)(guided.x, a))[0]
+    assert guided.success and 0 < guided.curvature_bound <= least <= guided.min_curvature
+    short, long = (run.cost - run.history.cost[run.nit - 1] for run in (guided, plain))
+    assert short < long / 2

@@ -61,3 +61,7 @@ def test_the_allowance_is_a_hard_cap(allowance):
     found = measured(np.diag(np.logspace(-8, 8, N)), allowance=allowance)
     assert np.all(found.products == max(allowance, 0))
     assert np.all(found.scales[0] == 1) == (allowance < 4)
+
+
+def test_a_large_identity_is_even():
+    assert not units.measured(site_at([jnp.ones(10**6)]), lambda v: v, jnp.int32(100)).uneven

@@ -105,3 +105,7 @@ def test_the_products_give_the_whole_matrix_however_they_are_batched(hvp, flops,
     x = jnp.linspace(-1, 1, 5)
     exact = jax.jit(lambda x: hessian.factorised(site_of(fun, x, hvp=hvp)))(x)
     np.testing.assert_allclose(np.linalg.inv(inverse(exact)), jax.hessian(fun)(x), atol=1e-7)
+
+
+def test_a_row_whose_entries_all_lie_in_unused_columns_has_finite_factors():
+    assert np.isfinite(factorised(np.array([[0.0, 1], [0, 0]])).factors.pivots).all()

@@ -97,3 +97,9 @@ def test_on_an_accelerator_cg_has_no_predicate_in_its_body(gtol):
     bodies = [eqn.params.get("body_jaxpr") for eqn in predicates(large_solve(gtol), "cuda")]
     *_, innermost = (b for b in bodies if b and any(map(writes_a_row, equations(b, "cuda"))))
     assert predicates(innermost, "cuda") == []
+
+
+def test_a_vast_cap_on_the_probe_builds_no_vast_matrix():
+    method = jaxnc.Method(probe_iterations=(200_000, 200_000))
+    solve = jax.make_jaxpr(lambda x: jaxnc.minimize(lambda x: x @ x, x, method=method).x)
+    assert "[100000,100000]" not in str(solve(jnp.ones(100_000)))
