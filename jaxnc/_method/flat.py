@@ -64,7 +64,7 @@ def lead(
     lost = [h * w * w <= level for h, w in zip(curvatures, around.way_back, strict=True)]
     back = vectors.where(lost, around.way_back)
     retreats = needed & ~tethers(request.round)
-    retreats &= vectors.largest(back) > LOWEST_RUNG * request.scale
+    retreats &= vectors.largest(back) > _long_way(soft, request)
     return Lead(vectors.select(retreats, back, vector), needed, retreats)
 
 
@@ -74,12 +74,17 @@ def is_stranded(
     """Whether an entry has run out to where its curvature is lost in the rounding of the rest."""
 
     def far(u: Array, w: Array) -> Array:
-        return jnp.abs(w) > jnp.maximum(jnp.abs(u) / 2, CLEAR_RISE * request.scale)
+        return jnp.abs(w) > jnp.maximum(jnp.abs(u) / 2, _long_way(x, request))
 
     entries = zip(x, curvatures, around.way_back, strict=True)
     # A plateau may begin a hundredth of the way out.
     lost = [jnp.any(far(u, w) & (h > 0) & (h * (w / 100) ** 2 <= rounding)) for u, h, w in entries]
     return jnp.any(jnp.stack(lost))
+
+
+def _long_way(x: Vector, request: Request) -> Array:
+    """An entry that has moved less is near its start, whatever its curvature, and on no plateau."""
+    return jnp.maximum(request.scale / vectors.size(x) ** 0.5, 1) / 4
 
 
 def tethers(round: Array) -> Array:

@@ -77,6 +77,7 @@ def resolve(plan: Plan, given: Given) -> Parts:
     tuned_guards, tuned_search = method.safeguards == "tuned", method.search == "tuned"
     default_rule, all_pivots = limits.gtol is None, method.s_rule == "all-pivots"
     forcing = effort.Budget(method.forcing, eps) if tuned_guards else effort.Forcing(method.forcing)
+    find = _finder(plan, default_rule, tuned_guards, all_pivots)
     return Parts(
         plan=plan,
         given=given,
@@ -88,10 +89,11 @@ def resolve(plan: Plan, given: Given) -> Parts:
             method.probe_iterations,
             verifies=tuned_search or default_rule,
             explores=probes and (default_rule or box is not None),
+            exact=find.by_factors is not None,
             sized=plan.preconditioner._sizes_its_steps,
         ),
         forcing=forcing,
-        find=_finder(plan, default_rule, tuned_guards, all_pivots),
+        find=find,
         choose=paths.Chooser(
             is_related=paths.by_angle if tuned_guards else paths.condition_1,
             sums_negative_pivots=all_pivots,

@@ -153,6 +153,7 @@ class GradientRule:
     probe_iterations: tuple[int, int]
     verifies: bool  # a failed step is tried again with an accurate s before the run gives up
     explores: bool  # a ladder is followed by an excursion
+    exact: bool = False  # a probe, and each step of an excursion, forms the whole Hessian
     sized: bool = False  # the preconditioner's own steps measure the distance to a solution
 
     _probe_products = _PROBE_PRODUCTS_WITH_GTOL
@@ -287,7 +288,9 @@ class GradientRule:
             (succeeds & (survey.norm == 0) & jnp.isfinite(survey.certificate.least), Ending.FLAT),
             otherwise=control.pending,
         )
-        cheap = ((control.rounds + 1) * report.products <= self._probe_products) & report.finite
+        # CG's steps on an excursion are shorter than its probe, and the whole Hessian's are not.
+        most = self._probe_products // 2 if self.exact and self.explores else self._probe_products
+        cheap = ((control.rounds + 1) * report.products <= most) & report.finite
         more = first_of((~request.probing, 0), (cheap, 1), otherwise=1 + ROUNDS)
         rounds = control.rounds + more
         again = (report.doubtful | ~request.probing) & (rounds < ROUNDS)

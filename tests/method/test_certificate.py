@@ -70,9 +70,8 @@ def least_eigenvalues(matrix, definite):
     return 1 / np.linalg.eigvalsh(inverse)[:, -1]
 
 
-@pytest.mark.parametrize(
-    ("least", "decades"), [(0.5, 0), (0.5, 3), (0.01, 0), (0, 0), (0, 3), (-0.5, 0), (-0.5, 3)]
-)
+@pytest.mark.parametrize("decades", [0, 3])
+@pytest.mark.parametrize("least", [0.5, 0.01, 0, -0.5])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("check", CHECKS)
 def test_the_two_figures_bracket_the_least_eigenvalue(check, dtype, least, decades):
