@@ -61,7 +61,7 @@ def after_adam(
 
 def gauss_newton(draws: Sequence[Problem], error: Error) -> Iterator[dict[str, Any]]:
     """Take a fixed number of Gauss-Newton steps from the random start of each sum of squares."""
-    preconditioner = jaxnc.preconditioners.GaussNewton()  # type: ignore[attr-defined]
+    preconditioner = jaxnc.preconditioners.GaussNewton()
 
     def solve(x0: Any, args: tuple, steps: int) -> jaxnc.Result:
         fun = draws[0].fun

@@ -126,10 +126,13 @@ def has_escaped(excursion: Excursion, fun: Array, noise: Array) -> Array:
     return excursion.away & ((excursion.anchor.fun - fun).astype(noise.dtype) > noise)
 
 
-def goes_on(excursion: Excursion, gain: Array, half_cost: Array, noise: Array) -> Array:
+def goes_on(excursion: Excursion, fun: Array, gain: Array, half_cost: Array, noise: Array) -> Array:
     """Whether an excursion that has just stepped may still get below its anchor."""
     spent = half_cost - excursion.half_cost >= _EXCURSION_HALF_COST
-    return excursion.away & (gain > noise) & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
+    above = (fun - excursion.anchor.fun).astype(noise.dtype) > noise
+    return (
+        excursion.away & above & (gain > noise) & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
+    )
 
 
 def followed(

@@ -28,7 +28,7 @@ _LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
 _HALF_COST_PER_PROBE_ITERATION = 16
 # One random direction may miss a descent, so a probe is repeated until it has had this many
 # rounds, a multiple of 3, or this many products.
-ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 9, 400, 16
+ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 9, 450, 18
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -218,7 +218,7 @@ class GradientRule:
             cost = report.spent.half_cost
             escapes = descends & flat.has_escaped(excursion, report.fun, noise)
             improves = jnp.where(excursion.away, escapes, improves)
-            strays = descends & flat.goes_on(excursion, report.gain, cost, noise)
+            strays = descends & flat.goes_on(excursion, report.fun, report.gain, cost, noise)
             strays = (strays | (finite & report.has_top)) & ~improves & ~report.cut_short
         allowed = report.spent.nit < self.limits.max_steps
         return Move(improves & allowed, strays, improves & ~allowed)
@@ -289,8 +289,8 @@ class GradientRule:
             otherwise=control.pending,
         )
         # CG's steps on an excursion are shorter than its probe, and the whole Hessian's are not.
-        most = self._probe_products // 2 if self.exact and self.explores else self._probe_products
-        cheap = ((control.rounds + 1) * report.products <= most) & report.finite
+        most = self._probe_products // 3 if self.exact and self.explores else self._probe_products
+        cheap = ((control.rounds + 2) * report.products <= most) & report.finite
         more = first_of((~request.probing, 0), (cheap, 1), otherwise=1 + ROUNDS)
         rounds = control.rounds + more
         again = (report.doubtful | ~request.probing) & (rounds < ROUNDS)
