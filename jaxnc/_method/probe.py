@@ -121,6 +121,9 @@ def of_cg(
     square = vectors.dot(u, u)
     curvature = jnp.where(summed, vectors.dot(u, b) / size - outcome.shift * square, 0)
     softness = vectors.ratio(curvature, square)
+    # Rounding leaves the sum not quite orthogonal to the residual, and may hide up to ε.
+    residual = jnp.where(guided, GUIDED_RESIDUAL, outcome.residual * MISS_PROBABILITY / target)
+    at_most = jnp.abs(curvature) + outcome.shift * square + residual * jnp.sqrt(square) / size
     # T belongs to M and H together if M guided CG. But the eigenvector v of H's least eigenvalue
     # has |v'b| ≤ (λ + ε) |sum| + |residual|, and that is under δ only by the same chance as before.
     margin = (MISS_PROBABILITY - GUIDED_RESIDUAL) / (size * jnp.sqrt(square))
@@ -134,8 +137,7 @@ def of_cg(
     softest = vectors.ratio(1, vectors.largest(units.scales) ** 2)
     u = vectors.times(units.scales, u)
     size = vectors.wide_norm(u)
-    # With ε put back, rounding cannot take the quotient below the least eigenvalue.
-    quotient = vectors.ratio(jnp.abs(curvature) + outcome.shift * square, size * size)
+    quotient = vectors.ratio(at_most, size * size)
     u, curvature = vectors.scale(vectors.ratio(1, size), u), vectors.ratio(curvature, size * size)
     least = value * jnp.where(value > 0, stiffest, softest)
     least = jnp.where(units.uneven & summed, jnp.minimum(least, quotient), least)

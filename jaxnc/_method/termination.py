@@ -363,12 +363,16 @@ class NewtonRule(GradientRule):
         # An early value may be vast, so no more than 1 of the decrease counts as the run's scale.
         negligible = t**2 * jnp.minimum(control.gained, 1)
         left = jnp.where(report.accurate, jnp.maximum(report.decrement, report.gain), jnp.inf)
+        # A small loss that is not heading for zero may still have a share worth gaining.
+        size = jnp.abs(report.fun).astype(report.gain.dtype)
+        creeps = (left > _SLOW_GAIN * size) & (left < size)
         # Where the least value is approached but never reached, only the decrease grows small.
-        settled = (left <= negligible) & ((report.share <= t) | (left <= t**2 * negligible))
+        settled = (left <= negligible) & (
+            ((report.share <= t) & ~creeps) | (left <= t**2 * negligible)
+        )
 
         # A gradient this small sends the run to an accurate step. It decides nothing by itself.
         small = report.grad_norm <= jnp.minimum(t, self.eps**0.5 * control.largest_grad)
-        size = jnp.abs(report.fun).astype(report.gain.dtype)
         gains = report.gain > _SLOW_GAIN * jnp.minimum(size, control.gained)
         held = report.along_s & (report.gain >= report.decrement / 2)
         slow = control.window.slow >= _SLOW_WINDOWS

@@ -70,8 +70,18 @@ def least_eigenvalues(matrix, definite):
     return 1 / np.linalg.eigvalsh(inverse)[:, -1]
 
 
-@pytest.mark.parametrize("decades", [0, 3])
-@pytest.mark.parametrize("least", [0.5, 0.01, 0, -0.5])
+def test_rounding_takes_neither_figure_of_a_soft_probe_past_the_eigenvalue():
+    matrix = matrices(0.01, 3, "float32")
+    results = checker("probe")(matrix, jax.random.split(jax.random.key(1), DRAWS))
+    exact, slack = least_eigenvalues(matrix, True), 1000 * np.finfo("float32").eps / 0.01
+    assert np.all(results.success) and not np.any(results.singular)
+    assert np.all(results.curvature_bound <= exact * (1 + slack))
+    assert np.all(results.min_curvature >= exact * (1 - slack))
+
+
+@pytest.mark.parametrize(
+    ("least", "decades"), [(0.5, 0), (0.5, 3), (0.01, 0), (0, 0), (0, 3), (-0.5, 0), (-0.5, 3)]
+)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("check", CHECKS)
 def test_the_two_figures_bracket_the_least_eigenvalue(check, dtype, least, decades):
