@@ -5,9 +5,9 @@ from typing import Any
 
 from jax import Array
 
-from jaxnc._api import implicit
 from jaxnc._api.bounds import Bounds
 from jaxnc._api.callback import Callback
+from jaxnc._api.implicit import attach
 from jaxnc._api.result import Result
 from jaxnc._api.solver import DEFAULT_MAX_STEPS, PreconditionerOption, Solver
 from jaxnc._method.method import Method
@@ -85,4 +85,4 @@ def minimize(
         callback=callback,
         progress=progress,
     )
-    return implicit.solve(solver._run, *solver._start(x0, args))
+    return attach.solve(solver._run, *solver._start(x0, args))

@@ -86,10 +86,8 @@ class Solver:
         if history and is_traced(max_steps):
             raise TypeError("With history=True, max_steps sizes the history. Pass a Python int.")
         if history:
-            needed, remedy = (
-                _BYTES_PER_RECORD * int(max_steps),
-                "Lower max_steps, or use a callback.",
-            )
+            needed = _BYTES_PER_RECORD * int(max_steps)
+            remedy = "Lower max_steps, or use a callback."
             check_size("history=True", f"max_steps={max_steps:,}", needed, LARGEST_BYTES, remedy)
         box_option.check_form(bounds)
         if check_curvature is not None:

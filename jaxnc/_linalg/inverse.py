@@ -58,7 +58,7 @@ def values_of(matrix: Array, factors: Factors) -> Array:
     return jnp.sum(directions * times(matrix, directions), axis=0)
 
 
-def invert(factors: Factors, multiple: Array | float = 1.0) -> Array:
+def invert(factors: Factors, multiple: Array | float) -> Array:
     """A multiple of the inverse.
 
     An entry that a null direction moves has inf on the diagonal, and NaN in its row and column.

@@ -8,7 +8,7 @@ import jax
 from jax import lax
 from jax.extend import core
 
-from jaxnc._tracing.graph import named
+from jaxnc._tracing import graph
 from jaxnc._tracing.outline import remembered_outline
 from jaxnc._tracing.walk import constants_of, transparent_body
 
@@ -72,13 +72,12 @@ def _evaluate(
             arrays = list(itertools.islice(new_arrays, len(inner.arrays)))
             literals = list(itertools.islice(new_literals, len(inner.literals)))
             if arrays or any(literal is not None for literal in literals):
-                return _call(eqn, lambda *xs: _evaluate(body, arrays, literals, xs), operands)
-        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-        return results if eqn.primitive.multiple_results else [results]
+                with eqn.ctx.manager:
+                    return _call(eqn, lambda *xs: _evaluate(body, arrays, literals, xs), operands)
+        return graph.apply(eqn, operands)
 
     for eqn in jaxpr.eqns:
-        with eqn.ctx.manager:
-            values.update(zip(eqn.outvars, apply(eqn), strict=True))
+        values.update(zip(eqn.outvars, apply(eqn), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -86,7 +85,7 @@ def _call(eqn: Any, body: Any, operands: list[Any]) -> list[Any]:
     """The equation with a new body."""
     parameters = eqn.params
     if eqn.primitive.name == "jit":
-        return named(parameters["name"], body)(*operands)
+        return graph.named(parameters["name"], body)(*operands)
     if eqn.primitive.name == "remat2":
         options = {name: parameters[name] for name in ("policy", "prevent_cse")}
         return jax.checkpoint(body, **options)(*operands)

@@ -25,12 +25,6 @@ class SumOfSquares:
     has_aux: bool = False
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
-        parts, aux = self.parts(x, *args)
-        value = _half_sum_of_squares(parts)
-        return (value, aux) if self.has_aux else value
-
-    def parts(self, x: PyTree, *args: Any) -> tuple[list[Array], PyTree]:
-        """The residuals as real arrays, two for each complex leaf, and aux."""
         output = self.residual(x, *args)
         if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(
@@ -38,7 +32,8 @@ class SumOfSquares:
                 "Return one, or drop has_aux."
             )
         residuals, aux = output if self.has_aux else (output, None)
-        return _real_parts(residuals), aux
+        value = _half_sum_of_squares(_real_parts(residuals))
+        return (value, aux) if self.has_aux else value
 
 
 def sum_of_squares(residual: Callable[..., PyTree], *, has_aux: bool = False) -> SumOfSquares:
@@ -66,6 +61,7 @@ def sum_of_squares(residual: Callable[..., PyTree], *, has_aux: bool = False) ->
 
 
 def _real_parts(residuals: PyTree) -> list[Array]:
+    """The residuals as real arrays, two for each complex leaf."""
     arrays = []
     for path, leaf in jax.tree.leaves_with_path(residuals):
         is_array = _checks.is_array(leaf)

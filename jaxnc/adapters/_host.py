@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxnc._tracing.graph import variables
 from jaxnc._tracing.walk import uses
 
 # A piece of a program. It takes the host, whose methods the program calls, and flat arguments.
@@ -56,14 +57,14 @@ def _calls_host(eqn: Any) -> bool:
 @functools.lru_cache(maxsize=128)  # functions that call the same inner jit share its pieces
 def _program(closed: Any) -> Piece:
     jaxpr = closed.jaxpr
-    stages, needed = [], set(_variables(jaxpr.outvars))
+    stages, needed = [], set(variables(jaxpr.outvars))
     for calls_host, group in itertools.groupby(reversed(jaxpr.eqns), _calls_host):
         eqns = list(group)
         if calls_host:
             stages += [(_control(eqn), eqn.invars, eqn.outvars) for eqn in eqns]
         else:
             stages.append(_compiled_run(jaxpr, eqns[::-1], needed))
-        needed.update(v for eqn in eqns for v in _variables(eqn.invars))
+        needed.update(v for eqn in eqns for v in variables(eqn.invars))
     stages.reverse()
     constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
 
@@ -84,14 +85,10 @@ def _constant(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
 def _compiled_run(jaxpr: Any, eqns: list[Any], needed: set[Any]) -> tuple[Piece, list, list]:
     """Equations with no host call as one piece, with the variables that it reads and writes."""
     written = dict.fromkeys(v for eqn in eqns for v in eqn.outvars)
-    read = dict.fromkeys(v for eqn in eqns for v in _variables(eqn.invars))
+    read = dict.fromkeys(v for eqn in eqns for v in variables(eqn.invars))
     inputs, outputs = [v for v in read if v not in written], [v for v in written if v in needed]
     part = core.Jaxpr((), inputs, outputs, eqns, debug_info=jaxpr.debug_info.with_unknown_names())
     compiled = jax.jit(lambda *arguments: jax.core.eval_jaxpr(part, (), *arguments))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
-from jaxnc._api.hessian_tools import shared
+from jaxnc._api.hessian_tools import flat, shared
 from jaxnc._linalg import inverse, vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing.jacobian import Residuals, residuals_of
@@ -77,7 +77,7 @@ def covariance(
         >>> print(f"{found.standard_errors:.4f} {y.std(ddof=1) / 2:.4f}")
         1.0801 1.0801
     """
-    x = jax.tree.map(lambda leaf: shared.gathered(leaf) if isinstance(leaf, Array) else leaf, x)
+    x = jax.tree.map(lambda leaf: flat.gathered(leaf) if isinstance(leaf, Array) else leaf, x)
     layout, point, frozen = Layout.split(x, "x")
     _checks.flag("absolute_sigma", absolute_sigma)
     n, batch_size = vectors.size(point), shared.static_count("batch_size", batch_size)
@@ -110,25 +110,25 @@ def _of_squares(
     residuals: Residuals, eps: float, absolute_sigma: bool, inputs: Inputs, x: Vector
 ) -> Covariance:
     jacobian = residuals.matrix(inputs.fun, x)
-    factors = inverse.of_gram(shared.gathered(jacobian).T, eps)
+    factors = inverse.of_gram(flat.gathered(jacobian).T, eps)
     if absolute_sigma:
         return _covariance(factors, 1.0, x)
-    squares = jnp.sum(shared.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype) ** 2)
+    squares = jnp.sum(flat.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype) ** 2)
     freedom = residuals.m - jnp.sum(~factors.null, dtype=jacobian.dtype)
     return _covariance(factors, jnp.where(freedom > 0, squares / freedom, jnp.inf), x)
 
 
 def _of_likelihood(objective: Objective, batch_size: int, inputs: Inputs, x: Vector) -> Covariance:
-    def hessian(flat: Array) -> Array:
-        return shared.dense_hessian(objective, inputs, vectors.unravel(flat, x), batch_size)
+    def hessian(point: Array) -> Array:
+        return flat.dense_hessian(objective, inputs, vectors.unravel(point, x), batch_size)
 
-    flat = vectors.ravel(x)
-    factors = inverse.of_symmetric(hessian(flat), shared.noise(objective))
+    here = vectors.ravel(x)
+    factors = inverse.of_symmetric(hessian(here), shared.noise(objective))
     # Along a curved valley of minima, H is singular only at the very bottom. Beside it, a small
     # eigenvalue appears, which a Newton step removes. So its change in that step is its error.
-    gradient = shared.ravel(objective.value_and_grad(inputs, x)[2])
+    gradient = flat.ravel(objective.value_and_grad(inputs, x)[2])
     step = inverse.solve(factors, gradient)
-    change = jnp.abs(inverse.values_of(hessian(flat - step), factors) - factors.values)
+    change = jnp.abs(inverse.values_of(hessian(here - step), factors) - factors.values)
     near = jnp.abs(jnp.sum(gradient * step)) < _NEAR**2
     small = jnp.abs(factors.values) < objective.eps ** (1 / 4)
     doubtful = near & small & jnp.isfinite(change)

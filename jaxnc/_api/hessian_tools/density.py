@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._api import option_arrays
-from jaxnc._api.hessian_tools import shared
+from jaxnc._api.hessian_tools import flat, shared
 from jaxnc._linalg import blocks, quadrature, vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing.objective import Inputs, Objective
@@ -105,7 +105,7 @@ def spectral_density(
 
 
 def _exact(objective: Objective, batch_size: int, inputs: Inputs, x: Vector) -> SpectralDensity:
-    matrix = shared.dense_hessian(objective, inputs, x, batch_size)
+    matrix = flat.dense_hessian(objective, inputs, x, batch_size)
     nodes, zero = jnp.linalg.eigvalsh(matrix), jnp.zeros((), matrix.dtype)
     weights = jnp.full_like(nodes, 1 / len(nodes))
     share = jnp.mean(nodes < _edge(objective, nodes), dtype=nodes.dtype)
@@ -122,7 +122,7 @@ def _sampled(
     x: Vector,
     key: Array,
 ) -> SpectralDensity:
-    hessian, n = shared.flat_hessian(objective, inputs, x), vectors.size(x)
+    hessian, n = flat.hessian(objective, inputs, x), vectors.size(x)
 
     def sample(key: Array) -> tuple[Array, Array]:
         # Of all vectors with independent entries, random signs give the trace the least variance.
@@ -135,7 +135,7 @@ def _sampled(
         return blocks.norms(draws - draws.mean()) / (samples * (samples - 1)) ** 0.5
 
     keys = jax.random.split(shared.random_key(key), samples)
-    matrices = blocks.in_batches(sample, keys, shared.batch(objective, batch_size))
+    matrices = blocks.in_batches(sample, keys, flat.batch(objective, batch_size))
     # One at a time: on several CPU devices, a batch of decompositions can deadlock.
     rules = jax.lax.map(lambda matrix: quadrature.gauss_rule(*matrix), matrices)
     edge = _edge(objective, rules.nodes)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._api import option_arrays
-from jaxnc._api.hessian_tools import shared
+from jaxnc._api.hessian_tools import flat, shared
 from jaxnc._linalg import blocks, lobpcg, vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing.objective import Inputs, Objective
@@ -128,7 +128,7 @@ def _directions(orthogonal_to: PyTree, layout: Layout, n: int) -> Any:
     skeleton, arrays = Skeleton.of(orthogonal_to)
 
     def row(arrays: list[Array]) -> Array:
-        return shared.ravel(layout.flatten(skeleton.fill(arrays), "Each direction"))
+        return flat.ravel(layout.flatten(skeleton.fill(arrays), "Each direction"))
 
     try:
         return jax.vmap(row)(arrays)
@@ -171,15 +171,15 @@ def _solve(
 ) -> Eigenpairs:
     accuracy = lobpcg.Accuracy(tol, shared.rounding(objective))
     if size is None:
-        matrix = shared.dense_hessian(objective, inputs, x, batch_size)
+        matrix = flat.dense_hessian(objective, inputs, x, batch_size)
         pairs = lobpcg.of_matrix(sign * matrix, excluded, k, accuracy)
     else:
-        hessian = shared.flat_hessian(objective, inputs, x)
+        hessian = flat.hessian(objective, inputs, x)
 
         def multiply(rows: Array) -> Array:
-            return sign * blocks.in_batches(hessian, rows, shared.batch(objective, batch_size))
+            return sign * blocks.in_batches(hessian, rows, flat.batch(objective, batch_size))
 
         start = jax.random.normal(shared.random_key(key), (size, vectors.size(x)), sign.dtype)
         pairs = lobpcg.iterate(multiply, start, excluded, k, accuracy, iterations)
-    found = jax.vmap(lambda row: shared.unravel(row, x))(pairs.vectors)
+    found = jax.vmap(lambda row: flat.unravel(row, x))(pairs.vectors)
     return Eigenpairs(sign * pairs.values, found, pairs.residuals, pairs.converged)

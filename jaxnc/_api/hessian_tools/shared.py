@@ -1,4 +1,4 @@
-"""What the Hessian's tools have in common: checks, staging, and the Hessian on flat vectors."""
+"""What the Hessian's tools have in common: their checks, limits and staging."""
 
 import functools
 from collections.abc import Callable
@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._api import option_arrays
-from jaxnc._linalg import blocks, vectors
-from jaxnc._linalg.blocks import FlatMap
+from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._tracing.objective import Inputs, Objective, Staged, check_hvp, stage_objective
+from jaxnc._tracing.objective import Objective, Staged, check_hvp, stage_objective
 from jaxnc._tracing.parameters import Layout
 from jaxnc._tracing.squares import SumOfSquares
 
@@ -94,40 +93,6 @@ def noise(objective: Objective) -> float:
 def rounding(objective: Objective) -> float:
     """The share of |H| that is lost in the products, and in the algebra on blocks of them."""
     return max(8 * noise(objective), 64 * objective.eps)
-
-
-def batch(objective: Objective, batch_size: int) -> int:
-    """Differences serve the gradients that JAX cannot see into, and so may be unable to batch."""
-    return 1 if objective.hvp_name == "finite-difference" else batch_size
-
-
-def gathered(array: Array) -> Array:
-    """The array, whole on every device of an explicit mesh."""
-    return _placed(array, array, jax.P())
-
-
-def ravel(v: Vector) -> Array:
-    return vectors.ravel([gathered(leaf) for leaf in v])
-
-
-def unravel(flat: Array, like: Vector) -> Vector:
-    parts = zip(vectors.unravel(flat, like), like, strict=True)
-    return [_placed(part, leaf, jax.typeof(leaf).sharding.spec) for part, leaf in parts]
-
-
-def _placed(array: Array, leaf: Array, spec: Any) -> Array:
-    sharding = jax.typeof(leaf).sharding
-    return jax.sharding.reshard(array, sharding.update(spec=spec)) if any(sharding.spec) else array
-
-
-def flat_hessian(objective: Objective, inputs: Inputs, x: Vector) -> FlatMap:
-    hessian = objective.hessian(inputs, x)
-    return lambda v: ravel(hessian(unravel(v, x)))
-
-
-def dense_hessian(objective: Objective, inputs: Inputs, x: Vector, batch_size: int) -> Array:
-    operator = flat_hessian(objective, inputs, x)
-    return blocks.unit_products(operator, ravel(x), batch(objective, batch_size))
 
 
 def random_key(key_data: Array) -> Array:

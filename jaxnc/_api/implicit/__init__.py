@@ -1,0 +1,1 @@
+"""Derivatives of the solution, by the implicit function theorem."""
