@@ -66,11 +66,13 @@ def convergence(
             "`result` is a batch of runs. Pick one with `jax.tree.map(lambda a: a[i], result)`."
         )
 
-    def recorded(field: str) -> np.ndarray:
-        return np.asarray(getattr(result.history, field))[: int(result.nit)]
+    # After a refresh, the history holds only the latest of the run's steps.
+    taken = np.asarray(result.history.nit) > 0
 
-    heights = recorded(y)
-    positions = np.arange(1, len(heights) + 1) if x == "step" else recorded("cost")
+    def recorded(field: str) -> np.ndarray:
+        return np.asarray(getattr(result.history, field))[taken]
+
+    positions, heights = recorded("nit" if x == "step" else "cost"), recorded(y)
     curved = np.isin(
         recorded("direction"), [jaxnc.Direction.NEGATIVE_CURVATURE, jaxnc.Direction.CURVE]
     )
@@ -207,7 +209,7 @@ def performance_profile(
 
     Args:
         report: The file that `python -m jaxnc benchmark --json` wrote, or its parsed contents.
-        suite: "cute" or "learning". The default is every problem in the report.
+        suite: One suite's name, such as "cute". The default is every problem in the report.
         solvers: The solvers to compare. The default is all in the report.
         ax: Where to draw.
     """

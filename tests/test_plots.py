@@ -36,6 +36,15 @@ def test_convergence_draws_each_step_and_marks_negative_curvature(result, ax):
     assert len(marks.get_xdata()) == result.negative_curvature_used > 0
 
 
+def test_after_a_refresh_only_the_recorded_steps_are_drawn(result, ax):
+    solver = jaxnc.Solver(double_well, history=True)
+    x0 = jnp.array([1.0, 0.0])
+    again = solver.result(solver.run(solver.refresh(solver.run(solver.init(x0)), x=x0)))
+    curve = plots.convergence(again, ax=ax).get_lines()[0]
+    np.testing.assert_array_equal(curve.get_xdata(), np.arange(result.nit, again.nit) + 1)
+    assert again.nit > result.nit and np.isfinite(curve.get_ydata()).all()
+
+
 def test_two_runs_share_one_legend_entry_for_the_marks(result, ax):
     for label in "ab":
         plots.convergence(result, label=label, ax=ax)

@@ -19,8 +19,6 @@ def least_squares(
 ) -> Result:
     """Minimise ½ Σ |r|² over the residuals r. This is `minimize(sum_of_squares(residual), ...)`.
 
-        result = jaxnc.least_squares(lambda p, t, y: p[0] * jnp.exp(-p[1] * t) - y, [1, 1], (t, y))
-
     Args:
         residual: `residual(x, *args)` returns any pytree of real or complex arrays.
         x0: Any pytree, as for `minimize`.
@@ -30,6 +28,14 @@ def least_squares(
 
     Returns:
         A `Result`, whose `fun` is ½ Σ |r|² and whose `jac` is the gradient of that sum.
+
+    Example:
+        >>> def residual(p, t, y):
+        ...     return p[0] * jnp.exp(-p[1] * t) - y
+        >>> t = jnp.linspace(0, 2, 20)
+        >>> result = jaxnc.least_squares(residual, [1.0, 1.0], (t, 3 * jnp.exp(-t / 2)))
+        >>> print(result.success, f"{result.x[0]:.3f} {result.x[1]:.3f}")
+        True 3.000 0.500
     """
     fun = sum_of_squares(residual, has_aux=has_aux)
     return minimize(fun, x0, args, has_aux=has_aux, **keywords)

@@ -36,9 +36,6 @@ def minimize(
 ) -> Result:
     """Minimise a smooth function, and leave any saddle on the way.
 
-        result = jaxnc.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), jnp.zeros(3))
-        result.x, result.success, result.message
-
     Args:
         fun: `fun(x, *args)` returns a real scalar.
         x0: Any pytree. Its float and complex arrays are optimised; other leaves stay as they are.
@@ -67,6 +64,13 @@ def minimize(
         A `Result` that holds the best point. Numerical trouble is a status, never an exception.
         Its `x`, `fun` and `aux` have derivatives with respect to `args` and to the arrays that
         `fun` closes over. Those of a failed run are NaN.
+
+    Example:
+        The gradient is zero at this start, and each entry has a minimum at −1 and at 1.
+
+        >>> result = jaxnc.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), jnp.zeros(3))
+        >>> print(result.success, abs(result.x).round(3))
+        True [1. 1. 1.]
     """
     solver = Solver(
         fun,

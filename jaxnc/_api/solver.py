@@ -43,13 +43,15 @@ PreconditionerOption = str | Preconditioner | Callable[..., PyTree] | None
 class Solver:
     """`jaxnc.minimize`, one step at a time. It takes the same keywords.
 
-        solver = jaxnc.Solver(fun)
-        state = solver.init(x0, args)
-        while not state.done:
-            state = solver.step(state, args)
-        result = solver.result(state)
-
     Every method is pure, and works under `jit`, `vmap` and `scan`.
+
+    Example:
+        >>> solver = jaxnc.Solver(lambda x: jnp.sum((x**2 - 1) ** 2))
+        >>> state = solver.init(jnp.zeros(3))
+        >>> while not state.done:
+        ...     state = solver.step(state)
+        >>> print(solver.result(state).success, abs(state.x).round(3))
+        True [1. 1. 1.]
     """
 
     def __init__(

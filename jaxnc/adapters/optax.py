@@ -59,15 +59,6 @@ class AdaptiveState(NamedTuple):
 def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
     """One step of `jaxnc.minimize` for each update. It is called as `optax.lbfgs` is.
 
-        optimiser = jaxnc.adapters.optax.adaptive()
-        state = optimiser.init(params)
-        while not state.done:
-            value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-            updates, state = optimiser.update(
-                grad, state, params, value=value, grad=grad, value_fn=loss
-            )
-            params = optax.apply_updates(params, updates)
-
     The updates are the whole signed step, so there is no learning rate. Stop on `state.done`: a
     loop that stops on a small gradient stops at a saddle too.
 
@@ -79,6 +70,20 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         **keywords: Those of `jaxnc.minimize`, except `has_aux`, `history`, `callback` and
             `progress`. A function given as `hvp` or `preconditioner` is called as
             `function(params, v, **extra)`.
+
+    Example:
+        >>> def loss(x):
+        ...     return jnp.sum((x**2 - 1) ** 2)
+        >>> optimiser, params = jaxnc.adapters.optax.adaptive(), jnp.zeros(3)
+        >>> state = optimiser.init(params)
+        >>> while not state.done:
+        ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        ...     updates, state = optimiser.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(abs(params).round(3))
+        [1. 1. 1.]
     """
     for name, remedy in _REFUSED.items():
         if keywords.get(name):

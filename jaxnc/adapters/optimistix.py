@@ -49,8 +49,6 @@ class _Run(NamedTuple):
 class Adaptive(optimistix.AbstractMinimiser):
     """The `"adaptive"` method of `jaxnc.minimize`, for `optimistix.minimise`.
 
-        solution = optimistix.minimise(fn, Adaptive(rtol=1e-8, atol=1e-8), y0, args)
-
     The run succeeds once a step changes y by less than `atol + rtol * |y|`, and both the change in
     f and the gradient are less than `atol + rtol * |f|`. Where rounding puts that out of reach, it
     succeeds when `jaxnc.minimize` would and further steps no longer help. Either way it first
@@ -68,6 +66,12 @@ class Adaptive(optimistix.AbstractMinimiser):
         norm: The norm of a pytree in which the step and the gradient are measured.
         max_cost, max_step_norm, key: As for `jaxnc.minimize`.
         hvp, preconditioner: As for `jaxnc.minimize`. A function takes `(y, v, args)`.
+
+    Example:
+        >>> solver = jaxnc.adapters.optimistix.Adaptive(rtol=1e-5, atol=1e-5)
+        >>> solution = optimistix.minimise(lambda y, args: (y**2 - 1) ** 2, solver, 0.0)
+        >>> print(f"{abs(solution.value):.3f}")
+        1.000
     """
 
     rtol: float
@@ -183,6 +187,10 @@ def _bounds(options: Any) -> Bounds | None:
 
 
 def _in_implicit_adjoint() -> bool:
-    """Whether the adjoint's rule is tracing this solve. Optimistix gives a solver no other sign."""
+    """Whether the adjoint's rule is tracing this solve.
+
+    Optimistix gives a solver no other sign. The rule differentiates `fn` at the solution, and no
+    tangent enters the solver, so a `custom_jvp` here could neither refuse nor correct it.
+    """
     frames = traceback.walk_stack(None)
     return any(frame.f_code.co_name == "_implicit_impl_jvp" for frame, _ in frames)

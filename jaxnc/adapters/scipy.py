@@ -56,8 +56,6 @@ def adaptive(
 ) -> Any:
     """Minimise a NumPy or JAX function in float64, and return an `OptimizeResult`.
 
-        scipy.optimize.minimize(fun, x0, jac=jac, method=jaxnc.adapters.scipy.adaptive)
-
     The positional arguments are SciPy's. Without `jac`, a function that returns a JAX array is
     differentiated by JAX, and any other by central differences. Without `hess` or `hessp`, so is
     the gradient. The keywords are the `options`; those from `method` on are `jaxnc.minimize`'s.
@@ -71,6 +69,12 @@ def adaptive(
         return_all: Keep every iterate in `result.allvecs`.
         eps: The absolute step of a gradient by differences.
         finite_diff_rel_step: Its step relative to max(1, |x|), if `eps` is None.
+
+    Example:
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> result = minimize(rosen, [0, 0], jac=rosen_der, method=jaxnc.adapters.scipy.adaptive)
+        >>> print(result.success, result.x.round(6))
+        True [1. 1.]
     """
     _scipy_options.refuse_constraints(constraints)
     if unknown_options:
