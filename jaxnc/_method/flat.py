@@ -18,8 +18,8 @@ GROWTH = 4.0  # from one rung to the next
 LOWEST_RUNG = 4.0**-9  # as a share of the ladder's length
 CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
 DEEPER = 10.0  # the growth of that share from round to round, for a retreat
-# An excursion ends once it has had both: enough of Newton's steps, or of a learned M's cheap ones.
-_EXCURSION_STEPS, _EXCURSION_HALF_COST = 20, 400
+# An excursion is a few short Newton steps. It has come back once this share of its height is left.
+EXCURSION_ITERATIONS, _EXCURSION_STEPS, _BACK = 30, 20, 1e-4
 
 
 class Surroundings(NamedTuple):
@@ -87,6 +87,11 @@ def _long_way(x: Vector, request: Request) -> Array:
     return jnp.maximum(request.scale / vectors.size(x) ** 0.5, 1) / 4
 
 
+def growth(rise: Array, clear_rise: Array) -> Array:
+    """From one rung to the next. A quartic is to rise clearly, and not much more."""
+    return jnp.where(rise > 0, jnp.minimum(jnp.sqrt(jnp.sqrt(4 * clear_rise / rise)), GROWTH), GROWTH)
+
+
 def tethers(round: Array) -> Array:
     """Whether this round's excursion moves only across the line to the iterate.
 
@@ -112,27 +117,38 @@ class Excursion(NamedTuple):
     grad_norm: Array  # there
     away: Array
     steps: Array
-    half_cost: Array  # the run's total when it left
+    products: Array  # its own, and those of its probe
     distance: Array  # the sum of its steps
     height: Array  # of the ladder's top above the anchor
+    radius: Array  # the distance of that top
 
 
 def at_home(point: Point, grad_norm: Array) -> Excursion:
     zero, none = jnp.int32(0), jnp.zeros_like(grad_norm)
-    return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, none, none)
+    return Excursion(point, grad_norm, jnp.bool_(False), zero, zero, none, none, none)
 
 
 def has_escaped(excursion: Excursion, fun: Array, noise: Array) -> Array:
     return excursion.away & ((excursion.anchor.fun - fun).astype(noise.dtype) > noise)
 
 
-def goes_on(excursion: Excursion, fun: Array, gain: Array, half_cost: Array, noise: Array) -> Array:
+def goes_on(excursion: Excursion, fun: Array, gain: Array, noise: Array) -> Array:
     """Whether an excursion that has just stepped may still get below its anchor."""
-    spent = half_cost - excursion.half_cost >= _EXCURSION_HALF_COST
-    above = (fun - excursion.anchor.fun).astype(noise.dtype) > noise
-    return (
-        excursion.away & above & (gain > noise) & ~(spent & (excursion.steps >= _EXCURSION_STEPS))
-    )
+    descending = ~_is_back(excursion, fun, noise) & (gain > noise)
+    return excursion.away & descending & (excursion.steps < _EXCURSION_STEPS)
+
+
+def is_in_valley(excursion: Excursion, fun: Array, gap: Array, noise: Array) -> Array:
+    """Whether it has come down to the anchor's level, and yet far from the anchor.
+
+    The flat direction then follows a valley of equal minima, as a symmetry makes.
+    """
+    return excursion.away & (2 * gap > excursion.radius) & _is_back(excursion, fun, noise)
+
+
+def _is_back(excursion: Excursion, fun: Array, noise: Array) -> Array:
+    level = jnp.maximum(noise, _BACK * excursion.height)
+    return (fun - excursion.anchor.fun).astype(noise.dtype) <= level
 
 
 def followed(
@@ -142,10 +158,11 @@ def followed(
     away: Array,
     length: Array,
     gain: Array,
-    half_cost: Array,
+    products: Array,
 ) -> Excursion:
     """The excursion after a turn that began at `point`, and has ended `away` or not."""
-    fresh = at_home(point, grad_norm)._replace(half_cost=half_cost, height=-gain)
+    fresh = at_home(point, grad_norm)._replace(height=-gain, radius=length)
     old = vectors.select(excursion.away, excursion, fresh)
     distance = jnp.where(away, old.distance + length, 0)
-    return old._replace(away=away, steps=old.steps + 1, distance=distance)
+    products = jnp.where(away, old.products + products, 0)
+    return old._replace(away=away, steps=old.steps + 1, products=products, distance=distance)

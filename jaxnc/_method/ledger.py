@@ -41,6 +41,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
     length = parts.search.step_length(intent.path, found.alpha)
     if parts.box is not None:
         length = vectors.wide_norm(vectors.sub(found.point.x, it.point.x))
+    anchor = it.excursion.anchor if it.excursion else it.point
     return Report(
         accepted=found.accepted,
         has_top=has_top,
@@ -51,6 +52,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
         grad_norm=grad_norm(parts, found.point),
         gain=-found.change,
         length=length,
+        gap=vectors.wide_norm(vectors.sub(it.point.x, anchor.x)) - length,
         capped=found.capped,
         accurate=directions.accurate,
         decrement=jnp.where(chosen.related, -chosen.s_slope / 2, jnp.inf),
@@ -58,6 +60,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
         survey=directions.survey,
         doubtful=chosen.found | directions.survey.needs_ladder | found.model_failed,
         products=directions.products,
+        round_products=directions.products + (it.excursion.products if it.excursion else 0),
         finite=directions.finite,
         cut_short=directions.cut_short | found.cut_short,
         saw_minus_infinity=found.saw_minus_infinity,
@@ -77,10 +80,8 @@ def moved(
     new = it._replace(point=point, grad_norm=norm, counts=_counted(it.counts, intent, found, move))
     new = _taught(parts, it, new, intent, found, report, goes)
     if it.excursion is not None:
-        spent = report.spent.half_cost
-        trip = flat.followed(
-            it.excursion, it.point, it.grad_norm, move.strays, report.length, report.gain, spent
-        )
+        turn = move.strays, report.length, report.gain, report.products
+        trip = flat.followed(it.excursion, it.point, it.grad_norm, *turn)
         new = new._replace(excursion=trip)
     if parts.termination.probes:
         new = _certified(new, intent, found, move)
@@ -155,7 +156,6 @@ def _taught(
         alone=alone,
         alpha=found.alpha,
         gain=report.gain,
-        slope=ray.slope,
         eps=parts.plan.objective.eps,
     )
     return new._replace(

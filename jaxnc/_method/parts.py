@@ -89,7 +89,6 @@ def resolve(plan: Plan, given: Given) -> Parts:
             method.probe_iterations,
             verifies=tuned_search or default_rule,
             explores=probes and (default_rule or box is not None),
-            exact=find.by_factors is not None,
             sized=plan.preconditioner._sizes_its_steps,
         ),
         forcing=forcing,

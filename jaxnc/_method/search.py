@@ -362,8 +362,10 @@ def _on_ladder(now: _Progress, trial: _Trial, finite: Array) -> tuple[Array, Arr
     predicted = alpha * now.path.ray.curvature
     held = terms.tests_model & (now.trials < _MODEL_TESTS)
     held &= jnp.abs(slope - first_slope - predicted) <= predicted / 2
-    above = jnp.clip(-flat.GROWTH * alpha, flat.LOWEST_RUNG * terms.longest, terms.longest)
-    climbed = (-alpha >= terms.longest) | (jnp.maximum(top, change) >= terms.clear_rise)
+    rise = jnp.maximum(top, change)
+    above = -flat.growth(rise, terms.clear_rise) * alpha
+    above = jnp.clip(above, flat.LOWEST_RUNG * terms.longest, terms.longest)
+    climbed = (-alpha >= terms.longest) | (rise >= terms.clear_rise)
     following = jnp.where(alpha > 0, -alpha, jnp.where(climbed, 0, above))
     retests = terms.tests_model & (now.trials < _MODEL_TESTS - 1)
     following = jnp.where(retests, jnp.minimum(flat.GROWTH * alpha, terms.longest), following)

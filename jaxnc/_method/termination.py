@@ -27,8 +27,8 @@ _LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
 # A run that took much work has an ill-conditioned H, which a short probe would not resolve.
 _HALF_COST_PER_PROBE_ITERATION = 16
 # One random direction may miss a descent, so a probe is repeated until it has had this many
-# rounds, a multiple of 3, or this many products.
-ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL = 9, 450, 18
+# rounds, a multiple of 3, or this many products. A level valley leaves less doubt.
+ROUNDS, _PROBE_PRODUCTS, _PROBE_PRODUCTS_WITH_GTOL, _VALLEY_THRIFT = 9, 2400, 18, 8
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -81,6 +81,7 @@ class Report(NamedTuple):
     grad_norm: Array
     gain: Array
     length: Array
+    gap: Array  # on an excursion, the point is at least this far from the anchor
     capped: Array  # by max_step_norm, so that a small gain says nothing
     accurate: Array  # s is Newton's step
     decrement: Array  # the decrease that s predicts; inf if s is only −g
@@ -88,6 +89,7 @@ class Report(NamedTuple):
     survey: Survey
     doubtful: Array  # a probe has not shown that the quadratic model describes a minimum
     products: Array
+    round_products: Array  # on an excursion, all since its probe began
     finite: Array  # every product was
     cut_short: Array  # the funds ran out
     saw_minus_infinity: Array
@@ -100,6 +102,7 @@ class Move(NamedTuple):
     steps: Array  # it is the next iterate
     strays: Array  # an excursion goes on from it
     out_of_steps: Array
+    in_valley: Array  # an excursion has found a level valley
 
 
 def opened(size: Array, fun: Array) -> Control:
@@ -153,7 +156,6 @@ class GradientRule:
     probe_iterations: tuple[int, int]
     verifies: bool  # a failed step is tried again with an accurate s before the run gives up
     explores: bool  # a ladder is followed by an excursion
-    exact: bool = False  # a probe, and each step of an excursion, forms the whole Hessian
     sized: bool = False  # the preconditioner's own steps measure the distance to a solution
 
     _probe_products = _PROBE_PRODUCTS_WITH_GTOL
@@ -165,7 +167,7 @@ class GradientRule:
         away = excursion.away if excursion else jnp.bool_(False)
         phase, terms = jnp.where(away, Phase.VERIFY, control.phase), self._terms(control, fun)
         distance = jnp.minimum(self.limits.max_step_norm, self._horizon(control))
-        effort = spent.half_cost // _HALF_COST_PER_PROBE_ITERATION
+        effort = jnp.clip(spent.half_cost // _HALF_COST_PER_PROBE_ITERATION, *self.probe_iterations)
         probing = (phase == Phase.PROBE) & self.probes
         distrust = probing & (self._is_weary(control) | (control.rounds > 0))
         size, tethered = jnp.abs(fun).astype(terms.dtype), away & flat.tethers(control.rounds - 1)
@@ -175,7 +177,7 @@ class GradientRule:
             trusts_d=(phase != Phase.RETRY) & ~distrust & ~tethered,
             tethered=tethered,
             round=control.rounds,
-            iterations=jnp.clip(effort, *self.probe_iterations),
+            iterations=jnp.where(away, flat.EXCURSION_ITERATIONS, effort),
             funds=jnp.where(live, self.limits.max_half_cost - spent.half_cost, 0),
             distance=distance - excursion.distance if excursion else distance,
             scale=jnp.maximum(control.first_size, 1),
@@ -212,16 +214,17 @@ class GradientRule:
     ) -> Move:
         finite = jnp.isfinite(report.grad_norm)
         descends = finite & report.accepted
-        improves, strays = descends & self._is_worthwhile(control, report), jnp.bool_(False)
+        improves = descends & self._is_worthwhile(control, report)
+        strays = in_valley = jnp.bool_(False)
         if excursion is not None:
             noise = jnp.maximum(request.noise, self._worst_noise(excursion.height))
-            cost = report.spent.half_cost
             escapes = descends & flat.has_escaped(excursion, report.fun, noise)
             improves = jnp.where(excursion.away, escapes, improves)
-            strays = descends & flat.goes_on(excursion, report.fun, report.gain, cost, noise)
+            strays = descends & flat.goes_on(excursion, report.fun, report.gain, noise)
             strays = (strays | (finite & report.has_top)) & ~improves & ~report.cut_short
+            in_valley = flat.is_in_valley(excursion, report.fun, report.gap, noise)
         allowed = report.spent.nit < self.limits.max_steps
-        return Move(improves & allowed, strays, improves & ~allowed)
+        return Move(improves & allowed, strays, improves & ~allowed, in_valley)
 
     def judge(self, control: Control, request: Request, report: Report, move: Move) -> Control:
         """Step 1: the next phase, or the ending."""
@@ -288,12 +291,10 @@ class GradientRule:
             (succeeds & (survey.norm == 0) & jnp.isfinite(survey.certificate.least), Ending.FLAT),
             otherwise=control.pending,
         )
-        # CG's steps on an excursion are shorter than its probe, and the whole Hessian's are not.
-        most = self._probe_products // 3 if self.exact and self.explores else self._probe_products
-        cheap = ((control.rounds + 2) * report.products <= most) & report.finite
-        more = first_of((~request.probing, 0), (cheap, 1), otherwise=1 + ROUNDS)
-        rounds = control.rounds + more
-        again = (report.doubtful | ~request.probing) & (rounds < ROUNDS)
+        rounds = control.rounds + request.probing.astype("int32")
+        most = jnp.where(move.in_valley, self._probe_products // _VALLEY_THRIFT, self._probe_products)
+        cheap = (rounds + 1) * report.round_products <= most
+        again = ((report.doubtful & report.finite) | ~request.probing) & cheap & (rounds < ROUNDS)
         ending = jnp.where(move.strays | again, Ending.RUNNING, pending)
         return control._replace(pending=pending, rounds=rounds, ending=ending)
 

@@ -31,7 +31,6 @@ class Lesson(NamedTuple):
     alone: Array  # the search was along −Mg, with no CG
     alpha: Array  # the step that the search accepted
     gain: Array  # the decrease in f
-    slope: Array  # g'p for the direction p of the search
     eps: float
 
 

@@ -121,8 +121,15 @@ def _down_the_ray(case, origin, value, direction, ripple):
         values = _values(case, points)
         risen = ~(values <= np.fmin.accumulate(np.fmin(values, value)) + ripple)
         stop = np.argmax(risen) if risen.any() else _BATCH
-        if stop and values[:stop].min() < value:
-            x, value = points[np.argmin(values[:stop])], float(values[:stop].min())
+        lowest = np.argmin(values[:stop]) if stop else 0
+        if stop and values[lowest] < value:
+            # Lengths that double may step over a ridge, so the last gap is looked into.
+            gap = np.linspace(lengths[lowest - 1] if lowest else start, lengths[lowest], _BATCH)
+            between = _values(case, origin + gap[:, None] * direction)
+            if np.any(between[: np.argmin(between)] > value + ripple):
+                lengths = gap
+                continue
+            x, value = points[lowest], float(values[lowest])
         if stop == _BATCH or values[stop] < value + 100 * ripple:
             break
         # A sudden rise may be the far side of a dip at the edge of a plateau, so look closer.
