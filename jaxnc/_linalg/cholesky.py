@@ -48,30 +48,37 @@ def _by_eigenvalues(matrix: Array, floor: Array | float) -> Factors:
 
 
 def _by_elimination(matrix: Array, floor: Array | float) -> Factors:
-    """The modified Cholesky factorisation of Gill and Murray (1974), without interchanges."""
-    n = len(matrix)
-    rows, columns = (lax.broadcasted_iota("uint32", (n, n), axis) for axis in (0, 1))
-    index = columns[0]
+    """The modified Cholesky factorisation of Gill and Murray (1974).
 
-    # One array holds it all. Row i has what is left of A from the diagonal on, and before the
-    # diagonal the entries of direction i, whose own entry is 1.
-    def pivot_of(row: Array, k: Array) -> Array:
+    The greatest diagonal entry goes first, so that flat and negative curvature come out last and
+    undistorted. Nothing is interchanged: `turns` holds when each row had its turn.
+    """
+    n = len(matrix)
+    index = jnp.arange(n, dtype="int32")
+    diagonal = index[:, None] == index[None, :]
+
+    # One array holds it all. Row i has the entries of direction i in the columns whose turn came
+    # before its own, and what is left of A in the others. The direction's own entry is 1.
+    def pivots_of(rows: Array, own: Array, later: Array) -> Array:
         # A pivot as large as its row's squares keeps the entries that follow from growing.
-        sizes = jnp.where(index > k, row**2, jnp.where(index == k, jnp.abs(row), 0))
+        sizes = jnp.where(later, rows**2, jnp.where(own, jnp.abs(rows), 0))
         return jnp.maximum(jnp.max(sizes, axis=-1), floor)
 
-    def eliminate(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, keepdims=False)
-        multiples = row[:, None] / pivot_of(row, k)
-        changed = table - multiples * jnp.where(index == k, 1, row)[None, :]
-        return jnp.where((rows > k) & ((columns <= k) | (columns >= rows)), changed, table)
+    def eliminate(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, turns = carry
+        entries = jnp.sum(jnp.where(diagonal, table, 0), axis=1)
+        own = index == lax.argmax(jnp.where(turns > turn, entries, -jnp.inf), 0, index.dtype)
+        later = (turns > turn) & ~own
+        row = jnp.sum(jnp.where(own[:, None], table, 0), axis=0)
+        multiples = row[:, None] / pivots_of(row, own, later)
+        changed = jnp.where(own[None, :], -multiples, table - multiples * row[None, :])
+        return jnp.where(later[:, None], changed, table), jnp.where(own, turn, turns)
 
-    start = jnp.where(columns >= rows, matrix, 0)
-    table = lax.fori_loop(jnp.uint32(0), jnp.uint32(n - 1), eliminate, start)
-    sizes = jnp.where(columns > rows, table**2, jnp.where(columns == rows, jnp.abs(table), 0))
-    pivots = jnp.maximum(jnp.max(sizes, axis=1), floor)
-    added = pivots - jnp.sum(jnp.where(columns == rows, table, 0), axis=1)
-    directions = jnp.where(columns < rows, table, (columns == rows).astype(table.dtype))
+    start = matrix, jnp.full_like(index, n)
+    table, turns = lax.fori_loop(jnp.int32(0), jnp.int32(n - 1), eliminate, start)
+    pivots = pivots_of(table, diagonal, turns[None, :] > turns[:, None])
+    added = pivots - jnp.sum(jnp.where(diagonal, table, 0), axis=1)
+    directions = jnp.where(turns[None, :] < turns[:, None], table, diagonal.astype(table.dtype))
     squares = jnp.sum(directions**2, axis=1)
     return Factors(
         directions=directions * lax.rsqrt(squares)[:, None],

@@ -56,3 +56,16 @@ def test_a_solve_is_exact_if_it_can_be_and_always_leads_downhill(n, kind):
     assert np.all(np.sum(u * b, axis=1) > 0) and np.all(np.isfinite(u))
     if kind == "definite":
         np.testing.assert_allclose(u, np.linalg.solve(matrix, b[..., None])[..., 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_flat_directions_span_the_null_space_whatever_the_order_of_the_rows(seed):
+    rows = np.random.default_rng(seed).normal(size=(12, 8))
+    rows[1] = rows[0] + 1e-3 * rows[1]  # taken in order, the second pivot would be tiny
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    floor = 32 * float(np.finfo("float32").eps)
+    factors = cholesky.factorise(jnp.asarray(rows @ rows.T, "float32"), floor)
+    flat = np.asarray(factors.directions)[np.asarray(factors.curvatures) <= floor]
+    assert len(flat) == 4
+    assert np.abs(flat @ rows).max() < 1e-4
+    assert np.linalg.cond(flat) < 10
