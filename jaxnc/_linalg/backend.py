@@ -164,3 +164,33 @@ def normal(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 def _may_be_sharded() -> bool:
     return jax.device_count() > 1
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def through_buffers(shapes: tuple[tuple[int, ...], ...], flat: Array, kept: Array | float) -> Array:
+    """The same array, joined from pieces of these shapes that each have a buffer of their own.
+
+    A CPU fuses a slice, and all that computes its operand, into each kernel that reads it. Then no
+    two pieces share a kernel. No fusion crosses the edge of a branch, and a reader's slice cancels
+    with the joining. The scalar `kept` is computed too, even if nothing else reads it.
+    """
+    sizes = [int(np.prod(shape)) for shape in shapes]
+
+    def cut(flat: Array, starts: list[Array]) -> list[Array]:
+        places = zip(starts, sizes, shapes, strict=True)
+        return [lax.dynamic_slice(flat, [at], [size]).reshape(shape) for at, size, shape in places]
+
+    def never(flat: Array, _: list[Array]) -> list[Array]:
+        entry = flat[0] * lax.convert_element_type(kept, flat.dtype)  # linear, as the cut is
+        filled = {shape: lax.broadcast(entry, shape) for shape in dict.fromkeys(shapes)}
+        return [filled[shape] for shape in shapes]
+
+    def rejoined(flat: Array) -> Array:
+        starts = list(np.cumsum([0, *sizes[:-1]], dtype=np.uint32))
+        # XLA cannot fold what the barrier hides. So the branch stays, and equal cuts are alike.
+        always, starts = lax.optimization_barrier((True, starts))
+        return lax.concatenate([p.ravel() for p in lax.cond(always, cut, never, flat, starts)], 0)
+
+    if _may_be_sharded():
+        return flat
+    return lax.platform_dependent(flat, cpu=rejoined, default=lambda flat: flat)

@@ -14,10 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnc._linalg import backend
 from jaxnc._linalg.vectors import Vector
 
 # The compiler may shard an array whose type does not say so. Gathering a smaller one costs little.
 LARGE = 2**16
+# With fewer pieces, few kernels could be shared, which is not worth a copy at each evaluation.
+MANY = 32
 
 Shape = tuple[int, ...]
 
@@ -68,6 +71,12 @@ class Space:
             for shapes, array in groups
             for piece in ([array] if shapes is None else _separated(shapes, array))
         ]
+
+    def unfused(self, vector: Vector, kept: Array | float = 0.0) -> Vector:
+        """The same vector, such that a function of many pieces compiles as it does on its own."""
+        if len(self.shapes) < MANY or not self.is_flat:
+            return vector
+        return [backend.through_buffers(self.shapes, *vector, kept)]
 
     def _groups(self) -> Iterator[tuple[Shape, ...] | None]:
         """For each array of a vector, the shapes that it joins, or None for a piece apart."""

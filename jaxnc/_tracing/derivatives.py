@@ -76,26 +76,27 @@ def _exact_product(gradient: Any, mode: str) -> Any:
     return jax.jit(functools.partial(product, gradient, mode, _UNUSED_EPS))
 
 
-def hessian(
-    gradient: Callable[[Vector], list[Array]],
-    mode: str,
-    eps: float,
-    x: Vector,
-    box: Box | None = None,
-) -> LinearMap:
-    def grad(x: Vector) -> Vector:
-        return gradient(x)[-len(x) :]
+def linearised(
+    gradient: Callable[[Vector], list[Array]], mode: str, x: Vector
+) -> tuple[Array, LinearMap]:
+    """The value at x, and v -> Hv by the "forward" or the "reverse" mode."""
+
+    def grad_and_value(x: Vector) -> tuple[Vector, Array]:
+        outputs = gradient(x)
+        return outputs[-len(x) :], outputs[0]
 
     if mode == "forward":
-        return jax.linearize(grad, x)[1]
-    if mode == "reverse":
-        pull_back = jax.vjp(grad, x)[1]
-        return lambda v: pull_back(v)[0]
+        _, push_forward, value = jax.linearize(grad_and_value, x, has_aux=True)
+        return value, push_forward
+    _, pull_back, value = jax.vjp(grad_and_value, x, has_aux=True)
+    return value, lambda v: pull_back(v)[0]
 
-    def central_difference(v: Vector) -> Vector:
-        return central_slope(grad, x, v, eps, box)
 
-    return central_difference
+def differenced(
+    gradient: Callable[[Vector], list[Array]], eps: float, x: Vector, box: Box | None = None
+) -> LinearMap:
+    """v -> Hv by a central difference of gradients."""
+    return lambda v: central_slope(lambda x: gradient(x)[-len(x) :], x, v, eps, box)
 
 
 def central_slope(
@@ -147,7 +148,10 @@ def mended(product: LinearMap) -> LinearMap:
 def product(
     gradient: Gradient, mode: str, eps: float, inputs: list[Array], x: Vector, v: Vector
 ) -> Vector:
-    return hessian(functools.partial(gradient, inputs), mode, eps, x)(v)
+    at = functools.partial(gradient, inputs)
+    if mode == "finite-difference":
+        return differenced(at, eps, x)(v)
+    return linearised(at, mode, x)[1](v)
 
 
 def difference_step(x: Vector, v: Vector, eps: float) -> Array:

@@ -43,23 +43,28 @@ class Objective:
     mends_products: bool = False  # see `derivatives.mended`
 
     def value(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array]]:
-        value, *aux = self.fun(inputs.fun, x)
+        value, *aux = self.fun(inputs.fun, self.space.unfused(x))
         return value, aux
 
     def value_and_grad(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array], Vector]:
-        value, *rest = self._gradient(inputs)(x)
+        value, *rest = self._gradient(inputs)(self.space.unfused(x))
         return value, rest[: -len(x)], rest[-len(x) :]
 
     def hessian(self, inputs: Inputs, x: Vector, box: Box | None = None) -> LinearMap:
         """v -> Hv at x, with no evaluation outside the box. The products share one forward pass."""
-        if self.hvp is not None:
-            return functools.partial(self.hvp, inputs.hvp, x)
-        product = derivatives.hessian(self._gradient(inputs), self.hvp_name, self.eps, x, box)
-        return derivatives.mended(product) if self.mends_products else product
+        hvp, gradient, unfused = self.hvp, self._gradient(inputs), self.space.unfused
+        if hvp is not None:
+            return lambda v: hvp(inputs.hvp, unfused(x), unfused(v))
+        if self.hvp_name == "finite-difference":
+            return derivatives.differenced(lambda x: gradient(unfused(x)), self.eps, x, box)
+        value, exact = derivatives.linearised(gradient, self.hvp_name, unfused(x))
+        product = derivatives.mended(exact) if self.mends_products else exact
+        # Were the value dropped, XLA would repeat a sum over all leaves in each leaf's kernel.
+        return lambda v: product(unfused(v, kept=value))
 
     def precondition(self, inputs: Inputs, x: Vector, v: Vector) -> Vector:
         assert self.preconditioner is not None
-        return self.preconditioner(inputs.preconditioner, x, v)
+        return self.preconditioner(inputs.preconditioner, *map(self.space.unfused, (x, v)))
 
     def _gradient(self, inputs: Inputs) -> Callable[[Vector], list[Array]]:
         if self.gradient is None:
