@@ -17,7 +17,7 @@ from jaxnc._tracing.parameters import PyTree
 
 _LONGEST_FIELD = 12  # lines
 _MESSAGES = {
-    Ending.SMALL_GRADIENT: "Converged: the gradient passed its test.",
+    Ending.SMALL_GRADIENT: "Converged: the point passed the stopping test.",
     Ending.AT_ROUNDING: "Converged: the point is as good as rounding in this precision allows.",
     Ending.FLAT: (
         "Converged at a flat point: the gradient and the Hessian vanish, and random perturbations "

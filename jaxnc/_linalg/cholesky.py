@@ -9,9 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxnc._linalg import backend
+
 # Up to this size, array operations beat a call of LAPACK, which under `vmap` takes each matrix in
 # turn, and on a CPU keeps XLA from compiling the enclosing loop as one kernel.
-TINY = 32
+TINY = 16
 
 
 class Factors(NamedTuple):
@@ -39,7 +41,21 @@ class Factors(NamedTuple):
 
 def factorise(matrix: Array, floor: Array | float) -> Factors:
     """Factorise a matrix whose entries are at most 1 in size. No pivot is less than `floor`."""
-    return (_by_elimination if len(matrix) <= TINY else _by_eigenvalues)(matrix, floor)
+    return (_by_elimination if len(matrix) <= TINY else _by_library)(matrix, floor)
+
+
+def _by_library(matrix: Array, floor: Array | float) -> Factors:
+    """Cholesky's factors if the matrix is clearly definite, and otherwise its eigenvectors."""
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    rows = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    squares = jnp.sum(rows**2, axis=1)
+    factors = Factors(
+        rows * lax.rsqrt(squares)[:, None], 1 / squares, 1 / squares, jnp.zeros((), matrix.dtype)
+    )
+    # That sum is the trace of the inverse, and is NaN if a pivot was not positive.
+    definite = jnp.sum(squares) * floor**0.5 < 1
+    return backend.when(~definite, lambda _: _by_eigenvalues(matrix, floor), factors)
 
 
 def _by_eigenvalues(matrix: Array, floor: Array | float) -> Factors:

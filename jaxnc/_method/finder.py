@@ -29,7 +29,7 @@ class Finder:
     ) -> Directions:
         checking = request.accurate | request.probing
         # Keep one product's worth for the search, or the work of CG would be lost.
-        allowance = (request.funds - model.work.half_cost) // PRODUCT_HALF_COST
+        allowance = (request.funds - model.half_cost) // PRODUCT_HALF_COST
         allowance -= (~request.probing).astype(allowance.dtype)
         wanted = checking | (allotment.limit > 0)
         exact = wanted & (checking & (self.by_factors is not None) | (self.by_cg is None))

@@ -89,7 +89,9 @@ def _long_way(x: Vector, request: Request) -> Array:
 
 def growth(rise: Array, clear_rise: Array) -> Array:
     """From one rung to the next. A quartic is to rise clearly, and not much more."""
-    return jnp.where(rise > 0, jnp.minimum(jnp.sqrt(jnp.sqrt(4 * clear_rise / rise)), GROWTH), GROWTH)
+    return jnp.where(
+        rise > 0, jnp.minimum(jnp.sqrt(jnp.sqrt(4 * clear_rise / rise)), GROWTH), GROWTH
+    )
 
 
 def tethers(round: Array) -> Array:

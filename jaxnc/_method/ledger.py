@@ -95,7 +95,7 @@ def _counted(counts: Counts, intent: Intent, found: Found, move: Move) -> Counts
         nfev=found.values,
         njev=found.gradients,
         ncg=intent.found.iterations,
-        nhev=intent.found.products + intent.work.products,
+        nhev=intent.found.products,
         half_cost=intent.half_cost + found.half_cost,
         found=with_d,
         used=with_d & (intent.path.kind != Direction.NEWTON),

@@ -20,6 +20,7 @@ from jaxnc._method.method import Method
 from jaxnc._method.records import Limits
 from jaxnc._method.search import BySlopes, ByValues
 from jaxnc._method.termination import GradientRule, NewtonRule
+from jaxnc._precondition import hessian
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.objective import Inputs, Objective
 
@@ -129,7 +130,9 @@ def _finder(plan: Plan, default_rule: bool, tuned: bool, all_pivots: bool) -> Fi
 
     # n products are then no more than half of what a probe may take. Factors give no Ritz vector.
     exact = space.is_flat and 2 * space.size <= min(least_cap, _LONGEST_EXACT_PROBE)
-    exact &= (probes or default_rule) and not ritz
+    # Only the default rule also needs Newton's step, so for `gtol` a short probe may cost far less.
+    cheap = space.size * objective.fun.flops <= hessian.CHEAP_FLOPS
+    exact &= (default_rule or (probes and cheap)) and not ritz
     capacity = max(greatest_cap if probes and not exact else 1, effort.CG_CAP if ritz else 1)
     by_cg = ByCG(
         krylov=functools.partial(

@@ -33,7 +33,7 @@ def begin(parts: Parts, it: Iterate, noise: Vector, live: Array) -> tuple[Intent
     path, chosen = parts.choose(found, here.grad, it.grad_norm, request)
 
     # Step 3 searches along s from 1, by (2.2). Step 4 searches along d from σ, by (2.3)-(2.5).
-    intent = Intent(request, found, path, chosen, model.state, model.work, here.site.free)
+    intent = Intent(request, found, path, chosen, model.state, model.half_cost, here.site.free)
     conditions = terms.of_search(
         parts.search, it, intent, parts.plan.preconditioner._sizes_its_steps
     )

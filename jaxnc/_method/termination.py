@@ -292,7 +292,9 @@ class GradientRule:
             otherwise=control.pending,
         )
         rounds = control.rounds + request.probing.astype("int32")
-        most = jnp.where(move.in_valley, self._probe_products // _VALLEY_THRIFT, self._probe_products)
+        most = jnp.where(
+            move.in_valley, self._probe_products // _VALLEY_THRIFT, self._probe_products
+        )
         cheap = (rounds + 1) * report.round_products <= most
         again = ((report.doubtful & report.finite) | ~request.probing) & cheap & (rounds < ROUNDS)
         ending = jnp.where(move.strays | again, Ending.RUNNING, pending)

@@ -14,7 +14,7 @@ from jaxnc._method.effort import likely_step
 from jaxnc._method.paths import Chosen, Path
 from jaxnc._method.records import Direction, Request
 from jaxnc._method.search import BySlopes, ByValues, Terms
-from jaxnc._precondition.protocol import Work
+from jaxnc._precondition.protocol import PRODUCT_HALF_COST
 
 # At a solution the gradient is mostly error, and a random direction picks up 1/√n of it.
 _SLOPE_DEVIATIONS = 4
@@ -28,12 +28,12 @@ class Intent(NamedTuple):
     path: Path
     chosen: Chosen
     learned: Any  # the preconditioner's state
-    work: Work  # the preconditioner's
+    model_half_cost: Array | int
     free: Vector | None
 
     @property
     def half_cost(self) -> Array:
-        return self.work.half_cost + Work(self.found.products).half_cost
+        return self.model_half_cost + PRODUCT_HALF_COST * self.found.products
 
 
 def of_search(search: ByValues, it: Iterate, intent: Intent, sized: bool) -> Terms:

@@ -2,30 +2,27 @@
 
 from typing import Any
 
-from jaxnc._linalg.cholesky import TINY
 from jaxnc._linalg.space import LARGE, Space
 from jaxnc._precondition import blocks, costs, gauss_newton
 from jaxnc._precondition.costs import Device, Load
 from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.given import Identity
-from jaxnc._precondition.hessian import Hessian
+from jaxnc._precondition.hessian import CHEAP_FLOPS, Hessian
 from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
-from jaxnc._precondition.protocol import Preconditioner
+from jaxnc._precondition.protocol import FEW, Preconditioner
 from jaxnc._tracing.jacobian import residuals_of
 from jaxnc._tracing.objective import Objective
 
-# Newton's method needs a fraction of the steps of a learned M, which pays for this n ...
+# Newton's method needs a fraction of the steps of a learned M, which always pays for this n.
 _ALWAYS_HESSIAN = 8
-# ... and for more, while a whole Hessian costs no more than the fixed work of a few dozen steps.
-_CHEAP_HESSIAN_FLOPS = 3_000_000
 # A Gauss-Newton step gains about as much as this many steps of a learned M, or more.
 _GRADIENTS_PER_JACOBIAN = 64
 _JACOBIAN_BYTES = 2**28
 _DENSE_BYTES = 2**27
 # With a value under both of these, CG runs in the cache, and much faster than `costs` can tell.
-_CHEAP_FLOPS_PER_PARAMETER, _CHEAP_FLOPS = 200, 200_000
+_CACHED_FLOPS_PER_PARAMETER, _CACHED_FLOPS = 200, 200_000
 _MAX_SIDES = (512, 1024, 256, 128, 64, 32, 16, 8, 0)  # the first of equals is chosen
 # The factors may take as much room as this many vectors, or this many entries.
 _FACTOR_VECTORS, _FEW_ENTRIES = 5, 2**20
@@ -34,11 +31,11 @@ _DENSE_SIZE_UNSEEN = 2000
 
 
 def automatic(
-    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool = False
+    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool
 ) -> Preconditioner:
     """The choice from the size of x and the cost of one value."""
     n, flops = space.size, objective.fun.flops
-    if (may_replace_cg or n > TINY) and _gauss_newton_pays(objective):
+    if (may_replace_cg or n > FEW) and _gauss_newton_pays(objective):
         return GaussNewton()
     if bounded:  # While the face of the box changes, an accurate step on it is wasted.
         kinds: list[Preconditioner] = [LimitedMemory(), *[Dense()] * _dense_fits(space, dtype)]
@@ -47,9 +44,9 @@ def automatic(
     factorises = may_replace_cg and space.is_flat
     if factorises and n <= _ALWAYS_HESSIAN:
         return Hessian()
-    if flops < min(_CHEAP_FLOPS_PER_PARAMETER * n, _CHEAP_FLOPS):
+    if flops < min(_CACHED_FLOPS_PER_PARAMETER * n, _CACHED_FLOPS):
         return Identity()
-    if factorises and n <= TINY and n * flops <= _CHEAP_HESSIAN_FLOPS:
+    if factorises and n <= FEW and n * flops <= CHEAP_FLOPS:
         return Hessian()
     return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device())
 
@@ -80,7 +77,7 @@ def _gauss_newton_pays(objective: Objective) -> bool:
 
     def pays(jacobian_flops: float) -> bool:
         cost = gauss_newton.step_cost(jacobian_flops, residuals, objective)
-        return cost <= _GRADIENTS_PER_JACOBIAN or cost * objective.fun.flops <= _CHEAP_HESSIAN_FLOPS
+        return cost <= _GRADIENTS_PER_JACOBIAN or cost * objective.fun.flops <= CHEAP_FLOPS
 
     # The first test is quick. The others trace the derivatives.
     return pays(residuals.least_flops) and residuals.has_jacobian and pays(residuals.flops)

@@ -10,7 +10,7 @@ from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.given import Identity
 from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
-from jaxnc._precondition.protocol import Preconditioner
+from jaxnc._precondition.protocol import VALUES_PER_GRADIENT, Preconditioner
 from jaxnc._tracing import flops
 
 
@@ -40,7 +40,6 @@ class Device(NamedTuple):
 CPU = Device(30e9, 4e9, 25e9, 2e-6)
 ACCELERATOR = Device(20e12, 10e12, 2e12, 5e-6)
 
-_VALUES_PER_GRADIENT = 3
 # The progress of one gradient, beside L-BFGS's: geometric means over learning losses, rounded.
 _PLAIN_GAIN, _DENSE_GAIN = 0.4, 5
 _DENSE_HALVING_SIZE = 3000  # a larger matrix takes more steps to learn
@@ -61,7 +60,7 @@ def gradient(jaxpr: Any) -> Load:
     in_matrices = flops.matrix_flops(jaxpr)
     other = max(flops.flops(jaxpr) - in_matrices, 0)
     value = Load(in_matrices, other, flops.traffic(jaxpr), flops.kernels(jaxpr))
-    return Load(*(_VALUES_PER_GRADIENT * count for count in value))
+    return Load(*(VALUES_PER_GRADIENT * count for count in value))
 
 
 def seconds(kind: Preconditioner, space: Space, dtype: Any, of_gradient: Load, on: Device) -> float:

@@ -10,18 +10,18 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._linalg import backend, damped, vectors
-from jaxnc._linalg.cholesky import TINY
 from jaxnc._linalg.damped import Inverse
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._precondition import geodesic
 from jaxnc._precondition.pairs import Lesson
 from jaxnc._precondition.protocol import (
+    FEW,
     LARGEST_BYTES,
+    VALUES_PER_GRADIENT,
     Model,
     Preconditioner,
     Site,
-    Work,
     check_size,
 )
 from jaxnc._tracing.jacobian import Residuals, residuals_of
@@ -32,9 +32,8 @@ _PATIENCE = 16  # a fit with small residuals is usually over by then
 _FIRST_DAMPING = 0.01
 _FALL, _RISE, _GREATEST_RISE = 5, 2, 10
 _FALL_WHILE_STRAIGHT = 25
-_POOR_SHARE, _GOOD_SHARE = 0.25, 0.75  # of the predicted decrease
+_FAIR_SHARE, _GOOD_SHARE = 0.25, 0.75  # of the predicted decrease
 _LOOKS = (2, 16)  # the least and the greatest limit on a step's corrections
-_VALUES_PER_GRADIENT = 3
 # A large product of matrices does this many operations in the time that a loss takes for one.
 _MATRIX_SPEED = 4
 
@@ -102,7 +101,7 @@ class GaussNewton(Preconditioner):
         return _PATIENCE
 
     def _needs_cg(self, n: int) -> bool:
-        return n > TINY
+        return n > FEW
 
     def _at(self, state: _Damping, site: Site) -> Model:
         residuals = residuals_of(site.objective)
@@ -133,18 +132,18 @@ class GaussNewton(Preconditioner):
         def apply(v: Vector) -> Vector:
             return vectors.unravel(inverse.times(vectors.ravel(v)), v)
 
-        work, own = Work(other_half_cost=spent), vectors.unravel(step, site.x)
-        return Model(state, apply, apply(site.downhill), work, own, bend)
+        own = vectors.unravel(step, site.x)
+        return Model(state, apply, apply(site.downhill), spent, own, bend)
 
     def _learn(self, state: _Damping, lesson: Lesson) -> _Damping:
         taken = jnp.where(lesson.real > 0, lesson.alpha, 0) * state.share
-        poor, good, perfect = (
+        fair, good, perfect = (
             lesson.gain >= share * state.expected
-            for share in (_POOR_SHARE, _GOOD_SHARE, geodesic.GOOD_SHARE)
+            for share in (_FAIR_SHARE, _GOOD_SHARE, geodesic.GOOD_SHARE)
         )
         curved = state.curved | (taken < 1) | ~perfect
         fall = jnp.where(curved, _FALL, _FALL_WHILE_STRAIGHT) * taken
-        factor = jnp.where(good, 1 / fall, jnp.where(poor, 1, _RISE))
+        factor = jnp.where(good, 1 / fall, jnp.where(fair, 1, _RISE))
         factor = jnp.where(taken < 1, _RISE / jnp.maximum(taken, _RISE / _GREATEST_RISE), factor)
         weight = jnp.clip(state.weight * factor, lesson.eps**2, lesson.eps**-2)
         new = state._replace(weight=weight, curved=curved)
@@ -155,7 +154,7 @@ def step_cost(jacobian_flops: float, residuals: Residuals, objective: Objective)
     """The time that J and its factors take, in gradients."""
     small, large = sorted((residuals.m, residuals.n))
     algebra = (2 * large + small / 3) * small**2 / _MATRIX_SPEED
-    return (jacobian_flops + algebra) / (_VALUES_PER_GRADIENT * max(objective.fun.flops, 1))
+    return (jacobian_flops + algebra) / (VALUES_PER_GRADIENT * max(objective.fun.flops, 1))
 
 
 def bytes_held(residuals: Residuals) -> int:
@@ -168,11 +167,11 @@ def bytes_held(residuals: Residuals) -> int:
 def _half_cost(residuals: Residuals, objective: Objective) -> int:
     """Of J. Like that of other preconditioners, the algebra is not counted."""
     values = residuals.flops / max(objective.fun.flops, 1)
-    return min(max(math.ceil(2 * values / _VALUES_PER_GRADIENT), 2), 2**24)
+    return min(max(math.ceil(2 * values / VALUES_PER_GRADIENT), 2), 2**24)
 
 
 def _rows_if_wide(residuals: Residuals) -> int | None:
-    return residuals.m if residuals.n > max(residuals.m, TINY) else None
+    return residuals.m if residuals.n > max(residuals.m, FEW) else None
 
 
 def _factorised(state: _Damping, residuals: Residuals, site: Site) -> tuple[_Damping, Inverse]:

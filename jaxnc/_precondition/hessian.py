@@ -15,6 +15,8 @@ from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, Site, check_size
 
+# If n values take no more, a whole Hessian costs about the fixed work of a few dozen steps.
+CHEAP_FLOPS = 3_000_000
 # A batch of products holds the intermediate values of them all, about one for each operation.
 _FLOPS_PER_BATCH = 2**24
 

@@ -1,7 +1,6 @@
 """L-BFGS whose first matrix is a Kronecker product for each leaf, in place of the identity."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,10 +11,10 @@ from jaxnc import _checks
 from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector, contract
-from jaxnc._precondition import blocks, factors, pairs, ring
+from jaxnc._precondition import blocks, factors, ring
 from jaxnc._precondition.factors import Factors
-from jaxnc._precondition.pairs import Lesson, Pair
-from jaxnc._precondition.protocol import Model, Preconditioner, Site, check_size
+from jaxnc._precondition.pairs import Pair
+from jaxnc._precondition.protocol import check_size
 
 _LARGEST_FACTOR_BYTES = 2**33
 
@@ -30,7 +29,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Kronecker(Preconditioner):
+class Kronecker(ring.Ring):
     """L-BFGS on top of a Kronecker product for each matrix among the parameters.
 
     The factors are fitted to the run's own steps, so they cost no evaluation of the objective.
@@ -76,47 +75,34 @@ class Kronecker(Preconditioner):
             factors=factors.identity(batches, space.size, dtype),
         )
 
-    def _patience(self, n: int) -> int:
-        return ring.PATIENCE
+    def _times(self, state: _State, v: Vector) -> Vector:
+        """The two loops of L-BFGS, each as one product with the inverse of R, and CC' between them.
 
-    def _at(self, state: _State, site: Site) -> Model:
-        first = pairs.first_scale(site.radius, site.grad_norm)
-        state = state._replace(scale=jnp.where(state.pairs == 0, first, state.scale))
-        apply = functools.partial(_times, state)
-        return Model(state, apply, apply(site.downhill))
+        Nothing that is stored depends on C, so C may change at every step.
+        """
+        u = contract(state.inverse, ring.project(state.steps, v))
+        rest = vectors.ravel(vectors.sub(v, ring.combine(u, state.changes)))
+        first = vectors.unravel(state.scale * factors.times(state.factors, rest), v)
+        on_w = contract(u - ring.project(state.changes, first), state.inverse)
+        return vectors.add(first, ring.combine(on_w, state.steps))
 
-    def _learn(self, state: _State, lesson: Lesson) -> _State:
-        forgotten = state._replace(pairs=jnp.int32(0), inverse=jnp.zeros_like(state.inverse))
-        return pairs.absorb(vectors.select(lesson.spoilt, forgotten, state), lesson, _with_pair)
+    def _with_pair(self, state: _State, pair: Pair, curvature: Array, usable: Array) -> _State:
+        w, y = ring.normalised(pair, curvature, usable)
+        slot = state.pairs.astype("uint32") % len(state.inverse)
 
+        def stored(rows: Vector, v: Vector) -> Vector:
+            leaves = zip(rows, v, strict=True)
+            return [lax.dynamic_update_index_in_dim(old, new, slot, 0) for old, new in leaves]
 
-def _times(state: _State, v: Vector) -> Vector:
-    """The two loops of L-BFGS, each as one product with the inverse of R, and CC' between them.
-
-    Nothing that is stored depends on C, so C may change at every step.
-    """
-    u = contract(state.inverse, ring.project(state.steps, v))
-    rest = vectors.ravel(vectors.sub(v, ring.combine(u, state.changes)))
-    first = vectors.unravel(state.scale * factors.times(state.factors, rest), v)
-    on_w = contract(u - ring.project(state.changes, first), state.inverse)
-    return vectors.add(first, ring.combine(on_w, state.steps))
-
-
-def _with_pair(state: _State, pair: Pair, curvature: Array, usable: Array) -> _State:
-    w, y = ring.normalised(pair, curvature, usable)
-    slot = state.pairs.astype("uint32") % len(state.inverse)
-
-    def stored(rows: Vector, v: Vector) -> Vector:
-        leaves = zip(rows, v, strict=True)
-        return [lax.dynamic_update_index_in_dim(old, new, slot, 0) for old, new in leaves]
-
-    steps = stored(state.steps, w)
-    fitted, square = factors.fitted(state.factors, jnp.stack([vectors.ravel(w), vectors.ravel(y)]))
-    return _State(
-        pairs=jnp.where(usable, state.pairs + 1, state.pairs),
-        steps=steps,
-        changes=stored(state.changes, y),
-        inverse=ring.inverse_with(state.inverse, slot, ring.project(steps, y), usable),
-        scale=jnp.where(usable, 1 / square, state.scale),
-        factors=fitted,
-    )
+        steps = stored(state.steps, w)
+        fitted, square = factors.fitted(
+            state.factors, jnp.stack([vectors.ravel(w), vectors.ravel(y)])
+        )
+        return _State(
+            pairs=jnp.where(usable, state.pairs + 1, state.pairs),
+            steps=steps,
+            changes=stored(state.changes, y),
+            inverse=ring.inverse_with(state.inverse, slot, ring.project(steps, y), usable),
+            scale=jnp.where(usable, 1 / square, state.scale),
+            factors=fitted,
+        )

@@ -1,7 +1,6 @@
 """The L-BFGS preconditioner, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,9 +9,8 @@ from jax import Array, lax
 from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector, contract
-from jaxnc._precondition import pairs, ring
-from jaxnc._precondition.pairs import Lesson, Pair
-from jaxnc._precondition.protocol import Model, Preconditioner, Site
+from jaxnc._precondition import ring
+from jaxnc._precondition.pairs import Pair
 
 
 class _State(NamedTuple):
@@ -24,7 +22,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitedMemory(Preconditioner):
+class LimitedMemory(ring.Ring):
     """The L-BFGS matrix of the latest `memory` pairs. It stores 2 × `memory` vectors."""
 
     memory: int = 10
@@ -40,48 +38,33 @@ class LimitedMemory(Preconditioner):
         square = jnp.zeros((m, m), dtype)
         return _State(jnp.int32(0), ring.blank(x, 2 * m), square, square, jnp.ones((), dtype))
 
-    def _patience(self, n: int) -> int:
-        return ring.PATIENCE
+    def _times(self, state: _State, v: Vector) -> Vector:
+        along_w, along_y = _project(state.vectors, v)
+        u = contract(state.inverse, along_w)
+        on_w = contract(u + state.scale * (contract(state.gram, u) - along_y), state.inverse)
+        weights = jnp.stack([on_w, -state.scale * u], axis=1).reshape(-1)
+        return vectors.axpy(state.scale, v, ring.combine(weights, state.vectors))
 
-    def _at(self, state: _State, site: Site) -> Model:
-        first = pairs.first_scale(site.radius, site.grad_norm)
-        state = state._replace(scale=jnp.where(state.pairs == 0, first, state.scale))
-        apply = functools.partial(_times, state)
-        return Model(state, apply, apply(site.downhill))
-
-    def _learn(self, state: _State, lesson: Lesson) -> _State:
-        # A pair whose row and column of the inverse are zero has no part in M.
-        forgotten = state._replace(pairs=jnp.int32(0), inverse=jnp.zeros_like(state.inverse))
-        return pairs.absorb(vectors.select(lesson.spoilt, forgotten, state), lesson, _with_pair)
-
-
-def _times(state: _State, v: Vector) -> Vector:
-    along_w, along_y = _project(state.vectors, v)
-    u = contract(state.inverse, along_w)
-    on_w = contract(u + state.scale * (contract(state.gram, u) - along_y), state.inverse)
-    weights = jnp.stack([on_w, -state.scale * u], axis=1).reshape(-1)
-    return vectors.axpy(state.scale, v, ring.combine(weights, state.vectors))
-
-
-def _with_pair(state: _State, pair: Pair, curvature: Array, usable: Array) -> _State:
-    """Put the pair in place of the oldest. If it is not usable, that place is left empty."""
-    w, y = ring.normalised(pair, curvature, usable)
-    slot = state.pairs.astype("uint32") % len(state.gram)
-    stored = [
-        lax.dynamic_update_slice_in_dim(leaf, jnp.stack(new), 2 * slot, 0)
-        for leaf, *new in zip(state.vectors, w, y, strict=True)
-    ]
-    along_w, along_y = _project(stored, y)
-    rows, columns = (lax.broadcasted_iota(slot.dtype, state.gram.shape, axis) for axis in (0, 1))
-    gram = jnp.where(rows == slot, along_y[None, :], state.gram)
-    square = lax.dynamic_index_in_dim(along_y, slot, keepdims=False)
-    return _State(
-        pairs=jnp.where(usable, state.pairs + 1, state.pairs),
-        vectors=stored,
-        inverse=ring.inverse_with(state.inverse, slot, along_w, usable),
-        gram=jnp.where(columns == slot, along_y[:, None], gram),
-        scale=jnp.where(usable, 1 / square, state.scale),
-    )
+    def _with_pair(self, state: _State, pair: Pair, curvature: Array, usable: Array) -> _State:
+        w, y = ring.normalised(pair, curvature, usable)
+        slot = state.pairs.astype("uint32") % len(state.gram)
+        stored = [
+            lax.dynamic_update_slice_in_dim(leaf, jnp.stack(new), 2 * slot, 0)
+            for leaf, *new in zip(state.vectors, w, y, strict=True)
+        ]
+        along_w, along_y = _project(stored, y)
+        rows, columns = (
+            lax.broadcasted_iota(slot.dtype, state.gram.shape, axis) for axis in (0, 1)
+        )
+        gram = jnp.where(rows == slot, along_y[None, :], state.gram)
+        square = lax.dynamic_index_in_dim(along_y, slot, keepdims=False)
+        return _State(
+            pairs=jnp.where(usable, state.pairs + 1, state.pairs),
+            vectors=stored,
+            inverse=ring.inverse_with(state.inverse, slot, along_w, usable),
+            gram=jnp.where(columns == slot, along_y[:, None], gram),
+            scale=jnp.where(usable, 1 / square, state.scale),
+        )
 
 
 def _project(stored: Vector, v: Vector) -> tuple[Array, Array]:

@@ -2,8 +2,6 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnc._linalg import vectors
@@ -14,6 +12,9 @@ from jaxnc._tracing.objective import Inputs, Objective
 
 # Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
 PRODUCT_HALF_COST = 4
+VALUES_PER_GRADIENT = 3  # in arithmetic
+# Up to this many parameters, the whole Hessian may stand in for CG in every step.
+FEW = 32
 # No option may ask for an array larger than this.
 LARGEST_BYTES = 2**31
 
@@ -33,8 +34,8 @@ class Site(NamedTuple):
     distance: Array  # the objective must not be evaluated further than this from x
     alone: Array  # s will be M's own step, with no CG
     funds: Array  # the half cost that may still be spent; 0 if this turn has no use for M
-    key: Array  # for `vectors.random_normal`, whose streams from `stream` on are unused ...
-    stream: Array  # ... and each product that is reported uses one up
+    key: Array  # for `vectors.random_normal`, whose streams from `stream` on are unused
+    stream: Array
 
     @property
     def downhill(self) -> Vector:
@@ -50,28 +51,16 @@ class Site(NamedTuple):
         return lambda v: self.masked(product(self.masked(v)))
 
 
-class Work(NamedTuple):
-    """What was evaluated, beside the line search's trials."""
-
-    products: Any = np.int32(0)
-    other_half_cost: Any = np.int32(0)
-
-    @property
-    def half_cost(self) -> Array:
-        return jnp.int32(PRODUCT_HALF_COST * self.products + self.other_half_cost)
-
-
 class Model(NamedTuple):
     """A positive definite M ≈ inverse(H) at one site. The caller masks what M returns."""
 
     state: Any
     apply: LinearMap | None  # None is the identity
     downhill: Vector  # M times the site's `downhill`; where CG's budget is zero, s is |g| times it
-    work: Work = Work()
+    half_cost: Array | int = 0  # of what was evaluated to form M
     step: Vector | None = None  # a better s than that, which only a site that is `alone` needs
-    bend: Any = (
-        0.0  # g'(step − tangent), where the step is the chord of a curve that leads downhill
-    )
+    # g'(step − tangent), where the step is the chord of a curve that leads downhill.
+    bend: Array | float = 0.0
 
 
 class Preconditioner:

@@ -1,7 +1,9 @@
 """The latest pairs, as L-BFGS stores them: each new one takes the slot of the oldest."""
 
+import abc
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,13 +11,41 @@ from jax import Array, lax
 from jaxnc import _checks
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector, contract
-from jaxnc._precondition.pairs import Pair
-from jaxnc._precondition.protocol import check_size
+from jaxnc._precondition import pairs
+from jaxnc._precondition.pairs import Lesson, Pair
+from jaxnc._precondition.protocol import Model, Preconditioner, Site, check_size
 
-PATIENCE = 200  # most losses that suit M are solved in this many steps, with no product
+_PATIENCE = 200  # most losses that suit M are solved in this many steps, with no product
 _LONGEST_MEMORY = 2**14  # its square matrices then take 2 GiB each
 # A problem may be too large for any fixed limit on bytes, so a usual memory is never refused.
 _LARGEST_BYTES, _ALWAYS_ALLOWED = 2**33, 100
+
+
+class Ring(Preconditioner, abc.ABC):
+    """L-BFGS. The state has the count of `pairs`, the `inverse` of R, and a first `scale`."""
+
+    def _patience(self, n: int) -> int:
+        return _PATIENCE
+
+    def _at(self, state: Any, site: Site) -> Model:
+        first = pairs.first_scale(site.radius, site.grad_norm)
+        state = state._replace(scale=jnp.where(state.pairs == 0, first, state.scale))
+        apply = functools.partial(self._times, state)
+        return Model(state, apply, apply(site.downhill))
+
+    def _learn(self, state: Any, lesson: Lesson) -> Any:
+        # A pair whose row and column of the inverse are zero has no part in M.
+        forgotten = state._replace(pairs=jnp.int32(0), inverse=jnp.zeros_like(state.inverse))
+        state = vectors.select(lesson.spoilt, forgotten, state)
+        return pairs.absorb(state, lesson, self._with_pair)
+
+    @abc.abstractmethod
+    def _times(self, state: Any, v: Vector) -> Vector:
+        """Mv."""
+
+    @abc.abstractmethod
+    def _with_pair(self, state: Any, pair: Pair, curvature: Array, usable: Array) -> Any:
+        """Put the pair in place of the oldest. If it is not usable, that place is left empty."""
 
 
 def checked_memory(memory: int) -> int:

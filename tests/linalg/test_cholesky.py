@@ -64,7 +64,7 @@ def test_flat_directions_span_the_null_space_whatever_the_order_of_the_rows(seed
     rows[1] = rows[0] + 1e-3 * rows[1]  # taken in order, the second pivot would be tiny
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     floor = 32 * float(np.finfo("float32").eps)
-    factors = cholesky.factorise(jnp.asarray(rows @ rows.T, "float32"), floor)
+    factors = cholesky.factorise((rows @ rows.T).astype("float32"), floor)
     flat = np.asarray(factors.directions)[np.asarray(factors.curvatures) <= floor]
     assert len(flat) == 4
     assert np.abs(flat @ rows).max() < 1e-4

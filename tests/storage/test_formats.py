@@ -80,7 +80,7 @@ def assert_whole(iterate, space, old, file):
         if hasattr(iterate.learned, "matrix"):
             return dense._times(iterate.learned, v)
         v = vectors.unravel(v, iterate.point.x)
-        return vectors.ravel(limited_memory._times(iterate.learned, v))
+        return vectors.ravel(limited_memory.LimitedMemory()._times(iterate.learned, v))
 
     for matrix in part(file, "matrix").values():
         found = jax.jit(jax.vmap(times))(np.eye(len(matrix)))
