@@ -18,6 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnc._linalg import one_kernel
+
 T = TypeVar("T")
 
 _FUSED_OPERANDS = 8  # on a CPU, XLA fuses nothing into a wider concatenation
@@ -26,6 +28,7 @@ _FUSED_OPERANDS = 8  # on a CPU, XLA fuses nothing into a wider concatenation
 _AWKWARD_SIZES = range(33, 4096)
 _LANES = 32
 _SHIFTS_ON_ACCELERATOR = 2047
+_FEW_ROWS = 16  # the Hessian of more parameters is factorised by a library
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +130,28 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
 
     last = lax.while_loop(lambda now: now[0], trip, (condition, leaves))
     return jax.tree.unflatten(structure, last[1])
+
+
+def whole(program: Callable[..., T], *arguments: Any) -> T:
+    """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel."""
+    traced = jax.jit(program)
+    if not _fits(traced, *arguments):
+        return traced(*arguments)
+    return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
+
+
+def mapped(function: Callable[[Array], Array], rows: Array) -> Array:
+    """`vmap`. But a CPU takes a few rows in turn, if that keeps a small program as one kernel."""
+    each = jax.jit(function)
+    at_once = jax.jit(jax.vmap(each))
+    few = 0 < len(rows) <= _FEW_ROWS and not _may_be_sharded()
+    if not few or _fits(at_once, rows) or not _fits(each, rows[0]):
+        return at_once(rows)
+    return lax.platform_dependent(rows, cpu=functools.partial(lax.map, each), default=at_once)
+
+
+def _fits(traced: Any, *arguments: Any) -> bool:
+    return not _may_be_sharded() and one_kernel.fits(traced.trace(*arguments).jaxpr)
 
 
 def with_shifts(search: Callable[[int], T]) -> T:

@@ -38,7 +38,7 @@ class Inverse(NamedTuple):
 
 def gram(matrix: Array) -> Array:
     """A'A."""
-    return vectors.contract(matrix.T, matrix)
+    return vectors.matmul(matrix.T, matrix)
 
 
 def from_gram(matrix: Array, damping: Array) -> Inverse:

@@ -110,6 +110,11 @@ def contract(a: Array, b: Array, axes: int = 1) -> Array:
     return jnp.tensordot(a, b, axes, precision=lax.Precision.HIGHEST, out_sharding=out)
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """`contract` of two matrices."""
+    return backend.mapped(lambda row: contract(row, b), a)
+
+
 def ravel(x: Vector) -> Array:
     """One flat array. This gathers a sharded leaf."""
     return jnp.concatenate([leaf.ravel() for leaf in x])

@@ -35,7 +35,7 @@ def _compiled(function: Callable[..., Iterate], plan: Plan) -> Any:
         run = functools.partial(function, resolve(plan, given))
         return under_mesh_of((iterate.point.x, given.inputs), run)(iterate, *rest)
 
-    return jax.jit(program)
+    return jax.jit(functools.partial(backend.whole, program))
 
 
 def _start(parts: Parts, it: Iterate, x: Vector, needed: Array | None) -> Iterate:

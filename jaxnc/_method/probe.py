@@ -27,7 +27,7 @@ GUIDED_RESIDUAL = MISS_PROBABILITY / 4
 # Beside a minimum with a symmetry, the gradient that is left bends H by a multiple of |g| / |x|.
 _CURVATURE_PER_GRADIENT = 100
 _GREATEST_SHIFT = 1.5e-8  # of |H|: the square root of float64's rounding unit
-_SQUARINGS = 10  # the 1024th power tells eigenvalues apart that differ by under 1%
+_LEAST_WEIGHT = 2.0**-11  # the 1024th power tells eigenvalues apart that differ by under 1%
 _FEW_ROWS = 15  # up to here, a matrix product is quicker written out
 
 
@@ -187,23 +187,33 @@ def inverse_root(exact: Factorised) -> Array:
     return factors.directions * exact.units[None, :] * lax.rsqrt(factors.pivots)[:, None]
 
 
+class _Power(NamedTuple):
+    matrix: Array  # scaled to a trace of 1
+    logarithm: Array  # of the scaling, for each factor
+    weight: Array  # the reciprocal of the next exponent
+    purity: Array  # the trace before that scaling, which is 1 if only one eigenvalue is left
+
+
 def sharpened(certificate: Certificate, root: Array) -> Certificate:
     """Close a positive bracket in on the least eigenvalue, by high powers of the inverse."""
 
     def square(matrix: Array) -> Array:
         if len(matrix) > _FEW_ROWS:
-            return vectors.contract(matrix.T, matrix)
+            return vectors.matmul(matrix.T, matrix)
         return jnp.sum(matrix[:, :, None] * matrix[:, None, :], axis=0)
 
-    def squared(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, logarithm, weight = carry
-        trace = jnp.sum(power**2)
-        return square(power) / trace, logarithm + weight * jnp.log(trace), weight / 2
+    def squared(now: _Power) -> _Power:
+        trace = jnp.sum(now.matrix**2)
+        logarithm = now.logarithm + now.weight * jnp.log(trace)
+        return _Power(square(now.matrix) / trace, logarithm, now.weight / 2, trace)
+
+    def is_mixed(now: _Power) -> Array:
+        return (now.purity < 1 - jnp.finfo(root.dtype).eps ** 0.5) & (now.weight > _LEAST_WEIGHT)
 
     trace = jnp.sum(root**2)
-    inverse = square(root) / trace
-    start = inverse, jnp.zeros_like(trace), jnp.full_like(trace, 0.5)
-    power, logarithm, _ = lax.fori_loop(0, _SQUARINGS, squared, start)
+    inverse, zero = square(root) / trace, jnp.zeros_like(trace)
+    start = _Power(inverse, zero, zero + 0.5, zero)
+    power, logarithm, *_ = lax.while_loop(is_mixed, squared, start)
     least = 1 / (trace * jnp.sum(power * inverse))
     bound = jnp.minimum(certificate.bound / jnp.exp(logarithm), least)
     usable = (certificate.bound > 0) & (least > 0) & (bound > 0)

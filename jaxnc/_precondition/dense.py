@@ -166,7 +166,7 @@ def _weighted(weights: Array, rows: Array) -> Array:
 
 
 def _settled(state: _Matrix) -> _Matrix:
-    updates = contract(state.pending.T, _weighted(state.weights, state.pending))
+    updates = vectors.matmul(state.pending.T, _weighted(state.weights, state.pending))
     return state._replace(
         matrix=state.scale * (state.matrix + updates),
         scale=jnp.ones_like(state.scale),

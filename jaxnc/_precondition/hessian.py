@@ -4,12 +4,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc import _checks
-from jaxnc._linalg import cholesky, vectors
+from jaxnc._linalg import backend, cholesky, vectors
 from jaxnc._linalg.lanczos import ROUNDING_MULTIPLE
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
@@ -102,7 +101,7 @@ def _whole(site: Site) -> Array:
         offsets = jnp.arange(width, dtype="int32")
 
         def batch(start: Array) -> Array:
-            return column(start)[None] if width == 1 else jax.vmap(column)(start + offsets)
+            return column(start)[None] if width == 1 else backend.mapped(column, start + offsets)
 
         def fill(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             start, columns = carry

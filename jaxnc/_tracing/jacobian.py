@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc._checks import is_traced
-from jaxnc._linalg import vectors
+from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.damped import gram
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing import chunks, flops, graph, rows, squares
@@ -142,7 +142,7 @@ class _Block:
         if not self.batched:
             return lax.map(with_axis, jnp.arange(self.passes))
         if batches == 1:
-            return jax.vmap(with_axis)(jnp.arange(self.passes))
+            return backend.mapped(with_axis, jnp.arange(self.passes))
         indices = jnp.arange(batches * math.ceil(self.passes / batches)).reshape(batches, -1)
         products = lax.map(jax.vmap(with_axis), indices)
         return products.reshape(indices.size, -1)[: self.passes]
