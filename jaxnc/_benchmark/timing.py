@@ -115,7 +115,7 @@ class CompiledRunner:
         return self.run(self._limit)
 
 
-def fastest_of(first: Run, runner: Runner, repeats: int = 3, slow: float = _SLOW) -> Run:
-    """The fastest of `repeats` runs, `first` among them. A run of over `slow` s is not repeated."""
-    again = [runner.repeat() for _ in range(repeats - 1)] if first.seconds <= slow else []
+def fastest_of(first: Run, runner: Runner) -> Run:
+    """The fastest of three runs, `first` among them. A slow run is not repeated."""
+    again = [runner.repeat(), runner.repeat()] if first.seconds <= _SLOW else []
     return min([first, *again], key=lambda run: run.seconds)

@@ -4,6 +4,7 @@
   one for a whole array. So the solver's dozens of scalars travel packed.
 - A CPU copies the operands of a branch, and pays little for a loop. An accelerator makes the host
   wait at every predicate, and pays little for a `select`.
+- A CPU runs a small program faster as one kernel, which `one_kernel.py` arranges.
 
 The choice follows the platform that the program is lowered for, not the one that traces it.
 """
@@ -135,7 +136,7 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
 def whole(program: Callable[..., T], *arguments: Any) -> T:
     """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel."""
     traced = jax.jit(program)
-    if not _fits(traced, *arguments):
+    if _may_be_sharded() or not _fits(traced, *arguments):
         return traced(*arguments)
     return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
 
@@ -151,7 +152,7 @@ def mapped(function: Callable[[Array], Array], rows: Array) -> Array:
 
 
 def _fits(traced: Any, *arguments: Any) -> bool:
-    return not _may_be_sharded() and one_kernel.fits(traced.trace(*arguments).jaxpr)
+    return one_kernel.fits(traced.trace(*arguments).jaxpr)
 
 
 def with_shifts(search: Callable[[int], T]) -> T:

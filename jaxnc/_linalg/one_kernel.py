@@ -109,7 +109,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
         (first, *rest), structure = jax.tree.flatten(call(*lax.optimization_barrier(arguments)))
         # The mark goes to the operation that makes this value.
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(structure.unflatten([first, *rest]))[0]
+        return lax.optimization_barrier(jax.tree.unflatten(structure, [first, *rest]))[0]
 
     return marked
 
@@ -120,6 +120,6 @@ def _mapped(function: Callable[..., Any], batched: Any, *arguments: Any) -> Any:
 
     def member(own: list[Any]) -> Any:
         merged = (mine if v else one for mine, one, v in zip(own, leaves, varies, strict=True))
-        return function(*structure.unflatten(merged))
+        return function(*jax.tree.unflatten(structure, merged))
 
     return lax.map(member, [leaf if v else None for leaf, v in zip(leaves, varies, strict=True)])

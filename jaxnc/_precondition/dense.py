@@ -13,7 +13,14 @@ from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector, contract
 from jaxnc._precondition import pairs
 from jaxnc._precondition.pairs import Lesson, Pair
-from jaxnc._precondition.protocol import LARGEST_BYTES, Model, Preconditioner, Site, check_size
+from jaxnc._precondition.protocol import (
+    LARGEST_BYTES,
+    Model,
+    Preconditioner,
+    Site,
+    check_size,
+    check_whole,
+)
 
 # Updates wait until this many can be added in one matrix product, which spares a pass over M.
 _PENDING = 32
@@ -52,6 +59,7 @@ class Dense(Preconditioner):
         _checks.integer("max_bytes", self.max_bytes, 1)
 
     def _blank(self, x: Vector, space: Space) -> _Matrix:
+        check_whole("preconditioner=Dense()", x)
         check_size(
             "preconditioner=Dense()",
             f"{space.size:,} parameters",

@@ -13,9 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxnc._linalg import vectors
+from jaxnc._linalg import blocks, vectors
 from jaxnc._precondition.blocks import Batch
 
 # One pair changes a factor by at most this share. Anything from 0.2 to 0.5 does about as well.
@@ -103,14 +103,14 @@ def _stepped(side: Array, stack: Array, weights: Array) -> Array:
     """The step for the factor that multiplies the rows of the stack."""
     if side.ndim == 3:
         return _stepped_diagonal(side, jnp.sum(stack**2, 3), weights)
-    grams = _product(stack, stack.mT)
+    grams = blocks.times(stack, stack.mT)
     of_w, of_y = weights[0] * grams[0], weights[1] * grams[1]
     size = jnp.sqrt(jnp.sum((of_w + of_y) ** 2, (1, 2), keepdims=True))
     step = vectors.ratio(_RATE, size) * (of_w - of_y)
     # I − step inverts I + step to first order. Newton's correction removes what the last one left.
     one = jnp.eye(side.shape[-1], dtype=side.dtype)
-    error = one - _product(side[0], side[1].mT)
-    return _product(jnp.stack([one - step + error, one + step]), side)
+    error = one - blocks.times(side[0], side[1].mT)
+    return blocks.times(jnp.stack([one - step + error, one + step]), side)
 
 
 def _stepped_diagonal(side: Array, squares: Array, weights: Array) -> Array:
@@ -121,13 +121,9 @@ def _stepped_diagonal(side: Array, squares: Array, weights: Array) -> Array:
 
 def _both_sides(left: Array, stack: Array, right: Array) -> Array:
     """L X R' for each X of the stack."""
-    stack = left[..., None] * stack if left.ndim == 3 else _product(left, stack)
-    return stack * right[:, :, None] if right.ndim == 3 else _product(stack, right.mT)
+    stack = left[..., None] * stack if left.ndim == 3 else blocks.times(left, stack)
+    return stack * right[:, :, None] if right.ndim == 3 else blocks.times(stack, right.mT)
 
 
 def _transposed(side: Array) -> Array:
     return side if side.ndim == 3 else side.mT
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -47,7 +47,7 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def predicted_gain(grad: Array, v: Array, damping: Array, share: Array | float = 1.0) -> Array:
+def predicted_gain(grad: Array, v: Array, damping: Array, share: Array) -> Array:
     """The decrease in ½|r + Js|² at s = share v."""
     fall, held_back = -jnp.sum(grad * v), jnp.sum(damping * v * v)
     return share * fall - share**2 * (fall - held_back) / 2

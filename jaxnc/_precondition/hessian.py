@@ -12,7 +12,13 @@ from jaxnc._linalg import backend, cholesky, vectors
 from jaxnc._linalg.lanczos import ROUNDING_MULTIPLE
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, Site, check_size
+from jaxnc._precondition.protocol import (
+    LARGEST_BYTES,
+    Preconditioner,
+    Site,
+    check_size,
+    check_whole,
+)
 
 # If n values take no more, a whole Hessian costs about the fixed work of a few dozen steps.
 CHEAP_FLOPS = 3_000_000
@@ -39,6 +45,7 @@ class Hessian(Preconditioner):
         _checks.integer("max_bytes", self.max_bytes, 1)
 
     def _blank(self, x: Vector, space: Space) -> None:
+        check_whole("preconditioner=Hessian()", x)
         check_size(
             "preconditioner=Hessian()",
             f"{space.size:,} parameters",

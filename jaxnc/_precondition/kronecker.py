@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +13,7 @@ from jaxnc._linalg.vectors import Vector, contract
 from jaxnc._precondition import blocks, factors, ring
 from jaxnc._precondition.factors import Factors
 from jaxnc._precondition.pairs import Pair
-from jaxnc._precondition.protocol import check_size
+from jaxnc._precondition.protocol import check_size, check_whole
 
 _LARGEST_FACTOR_BYTES = 2**33
 
@@ -51,11 +50,7 @@ class Kronecker(ring.Ring):
         object.__setattr__(self, "memory", ring.checked_memory(self.memory))
 
     def _blank(self, x: Vector, space: Space) -> _State:
-        if any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
-            raise ValueError(
-                "preconditioner=Kronecker() needs each parameter whole, but x is sharded over an "
-                'explicit mesh. Replicate x, or use LimitedMemory() or "auto".'
-            )
+        check_whole("preconditioner=Kronecker()", x)
         m, dtype = self.memory, x[0].dtype
         batches = blocks.batches(space.shapes, self.max_side)
         ring.check_room("Kronecker", m, x)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxnc._linalg import vectors
@@ -104,6 +105,14 @@ class Preconditioner:
     def _restart(self, state: Any, grad: Vector) -> Any:
         """The state when the objective was evaluated anew, with no step. This is its gradient."""
         return state
+
+
+def check_whole(name: str, x: Vector) -> None:
+    if any(any(jax.typeof(leaf).sharding.spec) for leaf in x):
+        raise ValueError(
+            f"{name} needs each parameter whole, but x is sharded over an explicit mesh. "
+            'Replicate x, or use LimitedMemory() or "auto".'
+        )
 
 
 def check_size(name: str, what: str, needed: int, limit: int, remedy: str) -> None:

@@ -2,7 +2,9 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
+import pytest
 
+import jaxnc
 from jaxnc import problems
 from jaxnc._benchmark import burgers, stepping
 
@@ -39,3 +41,11 @@ def test_the_gauss_newton_table_counts_the_accurate_draws():
     run = {"seed": 0, "steps": 150, "seconds": 1.0, "loss": 1e-9}
     draws = [run | {"error": error} for error in (2e-5, 4e-5, math.nan)]
     assert "on 1 of 3 draws" in burgers.gauss_newton_table(draws).note
+
+
+def test_gauss_newton_solves_each_draw_for_its_own_data():
+    fun = jaxnc.sum_of_squares(lambda x, target: jnp.sinh(x) - target)
+    draws = [problems.Problem("sinh", fun, jnp.zeros(1), (jnp.sinh(x),)) for x in (1.0, 2.0)]
+    records = list(burgers.gauss_newton(draws, error=jnp.sum))
+    assert [record["error"] for record in records] == pytest.approx([1, 2])
+    assert all(0 < record["steps"] < 30 for record in records)

@@ -93,6 +93,15 @@ def test_the_oracle_finds_the_way_back_from_a_plateau_if_there_is_one(distance):
         assert found.verdict == (Verdict.RIGHT if target < 0 else Verdict.FALSE_SUCCESS)
 
 
+def ridged(x):
+    """A plateau that rises to a narrow ridge at −48, behind which lies a pit."""
+    return jnp.sum(jnp.exp(-((x + 48) ** 2) / 8) / 4 - jnp.exp(-((x + 16) ** 2) / 72))
+
+
+def test_the_oracle_does_not_step_over_a_ridge():
+    assert judge(Case(ridged, np.zeros(1), (), 1.0), [-128.0], True).verdict == Verdict.RIGHT
+
+
 def test_only_an_unbounded_loss_may_be_called_unbounded():
     falling = families.draw("unbounded", 0, "float64")
     assert judge(falling, falling.x0, False, unbounded=True).verdict == Verdict.RIGHT

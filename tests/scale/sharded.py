@@ -97,6 +97,13 @@ def test_parameters_stay_sharded(kind, set_mesh, jit, preconditioner):
         )
 
 
+@pytest.mark.parametrize("name", ["Dense", "Hessian", "Kronecker"])
+def test_a_preconditioner_of_the_whole_vector_refuses_an_explicit_mesh(name):
+    mesh, kind = mesh_of(AxisType.Explicit), getattr(jaxnc.preconditioners, name)
+    with pytest.raises(ValueError, match=f"preconditioner={name}.*explicit mesh.*LimitedMemory"):
+        jaxnc.minimize(wells, spread(ORIGIN, mesh), (spread(RADII, mesh),), preconditioner=kind())
+
+
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 def test_bounds_leave_the_parameters_sharded(kind):
     def solve(x0, radii, upper):
