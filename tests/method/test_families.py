@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.method import families
+from tests.method import families, oracle
 from tests.method.oracle import Case, Verdict, judge
 
 QUICK = [
@@ -99,7 +99,9 @@ def ridged(x):
 
 
 def test_the_oracle_does_not_step_over_a_ridge():
-    assert judge(Case(ridged, np.zeros(1), (), 1.0), [-128.0], True).verdict == Verdict.RIGHT
+    case, origin = Case(ridged, np.zeros(1), (), 1.0), np.array([-128.0])
+    x, _ = oracle._down_the_ray(case, origin, 0.0, np.ones(1), ripple=1e-9)
+    assert x[0] < -48
 
 
 def test_only_an_unbounded_loss_may_be_called_unbounded():
