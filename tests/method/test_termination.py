@@ -24,12 +24,14 @@ FIELDS = {
     "grad_norm": 0.4,
     "gain": 1.0,
     "length": 1.0,
+    "gap": 0.0,
     "capped": False,
     "accurate": False,
     "decrement": 1.0,
     "share": 0.5,
     "doubtful": False,
     "products": 2,
+    "round_products": 2,
     "finite": True,
     "cut_short": False,
     "saw_minus_infinity": False,
@@ -279,7 +281,7 @@ def test_a_long_slow_tail(last, cost, grad_norm, ending):
         ({"finite": False, "doubtful": True}, Ending.PRODUCTS_NOT_FINITE),
         ({"cut_short": True}, Ending.MAX_COST),
         ({"saw_minus_infinity": True}, Ending.SMALL_GRADIENT),
-        ({"doubtful": True, "products": 500}, Ending.SMALL_GRADIENT),
+        ({"doubtful": True, "round_products": 1500}, Ending.SMALL_GRADIENT),
     ],
     ids=str,
 )
@@ -324,6 +326,17 @@ def test_an_excursion_is_a_step_only_below_the_point_that_it_left(changes, steps
     assert run.request().accurate and not run.request().probing
     run.turn(old_fun=3.0, accurate=True, **changes)
     assert (run.move.steps, run.move.strays, run.next_phase) == (steps, strays, phase)
+
+
+@pytest.mark.parametrize(("gap", "phase"), [(0.9, None), (0.1, Phase.PROBE)])
+def test_an_excursion_that_ends_level_and_far_away_spares_further_rounds(gap, phase):
+    run = at_probe(NewtonRule, explores=True)
+    run.excursion = flat.at_home(Point([], jnp.asarray(2.0), [], []), jnp.asarray(0.0))
+    run.turn(accepted=False, has_top=True, along_s=False, fun=3.0, doubtful=True)
+    one = jnp.asarray(1.0)
+    run.excursion = run.excursion._replace(away=jnp.bool_(True), height=one, radius=one)
+    run.turn(old_fun=3.0, fun=2.0, accurate=True, gap=gap, round_products=200)
+    assert run.move.in_valley == (gap > 0.5) and run.next_phase == phase
 
 
 def test_a_callers_own_test_brings_the_probe_forward_or_puts_it_off():

@@ -28,4 +28,4 @@ def site_of(fun, x, *args, **options):
 def lesson_of(w, y, grad, expected=jnp.nan):
     """The lesson of one whole step along −Mg."""
     pair, one, no = Pair(w, y, jnp.asarray(expected)), jnp.ones(()), jnp.bool_(False)
-    return Lesson(pair, pair, jnp.int32(1), grad, no, ~no, one, one, -one, eps=1e-16)
+    return Lesson(pair, pair, jnp.int32(1), grad, no, ~no, one, one, eps=1e-16)
