@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnc import preconditioners
 from jaxnc._method.method import PRESETS, Method
-from jaxnc._precondition.given import Identity, UserFunction
+from jaxnc._precondition.given import Identity
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.parameters import Layout
 
@@ -24,6 +25,10 @@ _SUBJECTS = ("method", "preconditioner", "parameters")
 _WIDTH = 80
 # The first may change on resuming, and the second is signed as it was resolved.
 _UNSIGNED_FIELDS = ("gtol", "preconditioner")
+_KINDS = {
+    kind._name: kind
+    for kind in (Identity, *(getattr(preconditioners, name) for name in preconditioners.__all__))
+}
 
 
 class Stamp(NamedTuple):
@@ -124,11 +129,8 @@ def preconditioner_text(kind: Any) -> str:
 
 def preconditioner_of(text: str) -> Preconditioner | None:
     """The inverse of `preconditioner_text`. None for a user's function, or an unknown kind."""
-    kinds = {kind._name: kind for kind in Preconditioner.__subclasses__()} | {"none": Identity}
     name, _, options = text.removesuffix(")").partition("(")
-    if kinds.get(name, UserFunction) is UserFunction:
-        return None
-    return kinds[name](*json.loads(f"[{options}]"))
+    return _KINDS[name](*json.loads(f"[{options}]")) if name in _KINDS else None
 
 
 def resumed(stored: str, fresh: Preconditioner, automatic: bool) -> Preconditioner:
