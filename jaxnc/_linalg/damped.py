@@ -51,7 +51,8 @@ def from_gram(matrix: Array, damping: Array) -> Inverse:
         return raised, units, jnp.where(_identity(matrix), 1, matrix * units * units[:, None])
 
     if len(matrix) <= cholesky.TINY:
-        raised, units, unit_diagonal = scaled(eps)
+        # This factorisation never fails, so the floor must cover the rounding of a whole row.
+        raised, units, unit_diagonal = scaled(2 * len(matrix) * eps)
         return Inverse(raised, units, cholesky.factorise(unit_diagonal, eps), None)
     floor, lower = _factorised(lambda floor: scaled(floor)[2], eps, matrix)
     return Inverse(*scaled(floor)[:2], lower, None)

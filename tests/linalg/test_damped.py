@@ -17,7 +17,7 @@ def whole(matrix, damping):
     return jax.vmap(inverse.times)(np.eye(len(damping), dtype=matrix.dtype)), inverse.damping
 
 
-SHAPES = [(9, 4), (60, 40), (7, 40)]
+SHAPES = [(9, 4), (30, 12), (60, 40), (7, 40)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
