@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxnc._linalg import lanczos, vectors
 from jaxnc._method import directions, probe
@@ -40,8 +41,8 @@ class ByFactors:
 
         found = directions.by_model(site, Model(None, None, site.grad), jnp.bool_(False))
         found = found._replace(
-            s=vectors.unravel(exact.units * s, site.x),
-            d=vectors.unravel(exact.units * d, site.x),
+            s=vectors.unravel(exact.units * _without_noise(s, eps), site.x),
+            d=vectors.unravel(exact.units * _without_noise(d, eps), site.x),
             d_curvature=jnp.where(negative, least, 0),
             d_multiple=jnp.where(
                 request.probing, 0, jnp.abs(jnp.sum(d * g)) / jnp.maximum(-least, exact.floor)
@@ -71,3 +72,9 @@ class ByFactors:
             found, site, request, around, reading, decrement, curvatures, noise
         )
         return vectors.select(request.probing, probed, found)
+
+
+def _without_noise(direction: Array, eps: float) -> Array:
+    """An entry on a plateau has a vast unit, in which its rounding error would be a vast step."""
+    sizes = jnp.abs(direction)
+    return jnp.where(sizes < eps**0.75 * jnp.max(sizes), 0, direction)

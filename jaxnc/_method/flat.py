@@ -121,7 +121,7 @@ class Excursion(NamedTuple):
     steps: Array
     products: Array  # its own, and those of its probe
     distance: Array  # the sum of its steps
-    height: Array  # of the ladder's top above the anchor
+    height: Array  # of the ladder's top above the anchor; 0 if it is to come all the way back
     radius: Array  # the distance of that top
 
 
@@ -159,11 +159,11 @@ def followed(
     grad_norm: Array,
     away: Array,
     length: Array,
-    gain: Array,
+    height: Array,
     products: Array,
 ) -> Excursion:
     """The excursion after a turn that began at `point`, and has ended `away` or not."""
-    fresh = at_home(point, grad_norm)._replace(height=-gain, radius=length)
+    fresh = at_home(point, grad_norm)._replace(height=height, radius=length)
     old = vectors.select(excursion.away, excursion, fresh)
     distance = jnp.where(away, old.distance + length, 0)
     products = jnp.where(away, old.products + products, 0)

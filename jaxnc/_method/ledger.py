@@ -46,6 +46,7 @@ def report(parts: Parts, it: Iterate, intent: Intent, found: Found) -> Report:
         accepted=found.accepted,
         has_top=has_top,
         along_s=along_s,
+        along_d=kind == Direction.NEGATIVE_CURVATURE,
         old_fun=it.point.fun,
         old_grad_norm=it.grad_norm,
         fun=found.point.fun,
@@ -80,7 +81,9 @@ def moved(
     new = it._replace(point=point, grad_norm=norm, counts=_counted(it.counts, intent, found, move))
     new = _taught(parts, it, new, intent, found, report, goes)
     if it.excursion is not None:
-        turn = move.strays, report.length, report.gain, report.products
+        # An entry that was brought back from a plateau may have very little to gain.
+        height = jnp.where(report.survey.retreats, 0, -report.gain)
+        turn = move.strays, report.length, height, report.products
         trip = flat.followed(it.excursion, it.point, it.grad_norm, *turn)
         new = new._replace(excursion=trip)
     if parts.termination.probes:
@@ -120,7 +123,7 @@ def _taught(
     comparable &= ~directions.indefinite & directions.finite
     fall = report.grad_norm / old.grad_norm
     experience = Experience(
-        along_d=intent.path.kind == Direction.NEGATIVE_CURVATURE,
+        along_d=report.along_d,
         alpha=found.alpha,
         length=report.length,
         gain=report.gain,

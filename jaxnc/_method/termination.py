@@ -75,6 +75,7 @@ class Report(NamedTuple):
     accepted: Array  # the search has a step to offer, ...
     has_top: Array  # ... or the ladder a point from which to make an excursion
     along_s: Array
+    along_d: Array
     old_fun: Array
     old_grad_norm: Array
     fun: Array  # at the point that is offered
@@ -233,15 +234,22 @@ class GradientRule:
         kept = report._replace(fun=report.old_fun, grad_norm=report.old_grad_norm)
         report = vectors.select(move.steps, report, kept)._replace(spent=spent)
 
-        stepped = vectors.select(move.steps, self._observed(control, report), control)
+        unmoved = control._replace(idle=jnp.maximum(control.idle, 1))
+        stepped = vectors.select(move.steps, self._observed(control, report), unmoved)
         stuck = ~move.steps | self._is_weary(stepped)
         # After a probe, or an excursion from it, s says nothing of the new point.
         report = report._replace(accurate=report.accurate & (control.phase != Phase.PROBE))
         tried = (request.accurate | report.accurate) & (control.phase != Phase.PROBE)
         exhausted = stuck & ((tried & (report.along_s | ~request.trusts_d)) | (not self.verifies))
-        stepped, verdict, probed, verify = self._first_order(stepped, report, stuck, exhausted)
-        retry = stuck & tried
-        phase = first_of((retry, Phase.RETRY), (stuck | verify, Phase.VERIFY), otherwise=Phase.STEP)
+        # On a plateau, Newton's step may be useless while ordinary ones still make progress.
+        stalled = exhausted & ~(request.accurate & (control.idle == 0))
+        stepped, verdict, probed, verify = self._first_order(stepped, report, exhausted, stalled)
+        phase = first_of(
+            (exhausted, Phase.STEP),
+            (stuck & tried, Phase.RETRY),
+            (stuck | verify, Phase.VERIFY),
+            otherwise=Phase.STEP,
+        )
         stepped = self._headed(stepped, verdict, probed, phase)
 
         after = vectors.select(checking, self._checked(control, request, report, move), stepped)
@@ -260,13 +268,13 @@ class GradientRule:
         return after._replace(ending=ending)
 
     def _first_order(
-        self, control: Control, report: Report, stuck: Array, exhausted: Array
+        self, control: Control, report: Report, exhausted: Array, stalled: Array
     ) -> tuple[Control, Array, Array, Array]:
         """The history, the verdict, whether the probe must confirm it, and whether to verify."""
         small = self._is_small(control, report.grad_norm)
         verdict = first_of(
             (small, Ending.SMALL_GRADIENT),
-            (exhausted, Ending.NO_PROGRESS),
+            (stalled, Ending.NO_PROGRESS),
             otherwise=Ending.RUNNING,
         )
         return control, verdict, small, jnp.bool_(False)
@@ -291,14 +299,17 @@ class GradientRule:
             (succeeds & (survey.norm == 0) & jnp.isfinite(survey.certificate.least), Ending.FLAT),
             otherwise=control.pending,
         )
-        rounds = control.rounds + request.probing.astype("int32")
+        # A probe whose d gave no step has searched nothing, so the round is run again without d.
+        in_vain = request.probing & request.trusts_d & report.along_d
+        idle = jnp.maximum(control.idle, jnp.where(in_vain, _IDLE_LIMIT, 0))
+        rounds = control.rounds + (request.probing & ~in_vain).astype("int32")
         most = jnp.where(
             move.in_valley, self._probe_products // _VALLEY_THRIFT, self._probe_products
         )
         cheap = (rounds + 1) * report.round_products <= most
         again = ((report.doubtful & report.finite) | ~request.probing) & cheap & (rounds < ROUNDS)
         ending = jnp.where(move.strays | again, Ending.RUNNING, pending)
-        return control._replace(pending=pending, rounds=rounds, ending=ending)
+        return control._replace(pending=pending, rounds=rounds, idle=idle, ending=ending)
 
     def _observed(self, control: Control, report: Report) -> Control:
         """The history after a step."""
@@ -359,12 +370,11 @@ class NewtonRule(GradientRule):
     _probe_products = _PROBE_PRODUCTS
 
     def _first_order(
-        self, control: Control, report: Report, stuck: Array, exhausted: Array
+        self, control: Control, report: Report, exhausted: Array, stalled: Array
     ) -> tuple[Control, Array, Array, Array]:
         t, survey = self._tolerance, report.survey
         control, long_run = self._windowed(control, report)
-        # An early value may be vast, so no more than 1 of the decrease counts as the run's scale.
-        negligible = t**2 * jnp.minimum(control.gained, 1)
+        negligible = self._negligible(control)
         left = jnp.where(report.accurate, jnp.maximum(report.decrement, report.gain), jnp.inf)
         # A small loss that is not heading for zero may still have a share worth gaining.
         size = jnp.abs(report.fun).astype(report.gain.dtype)
@@ -377,7 +387,7 @@ class NewtonRule(GradientRule):
         # A gradient this small sends the run to an accurate step. It decides nothing by itself.
         small = report.grad_norm <= jnp.minimum(t, self.eps**0.5 * control.largest_grad)
         gains = report.gain > _SLOW_GAIN * jnp.minimum(size, control.gained)
-        held = report.along_s & (report.gain >= report.decrement / 2)
+        held = report.gain >= report.decrement / 2
         slow = control.window.slow >= _SLOW_WINDOWS
         levelled = slow & report.accurate & ~held & ~gains
         rounding = jnp.maximum(
@@ -389,7 +399,7 @@ class NewtonRule(GradientRule):
         verdict = first_of(
             (settled | (report.grad_norm == 0) | (small & long_run), Ending.SMALL_GRADIENT),
             (at_rounding, Ending.AT_ROUNDING),
-            (exhausted, Ending.NO_PROGRESS),
+            (stalled, Ending.NO_PROGRESS),
             (levelled, Ending.LEVELLED_OFF),
             (long_run, Ending.STILL_FALLING),
             otherwise=Ending.RUNNING,
@@ -431,10 +441,17 @@ class NewtonRule(GradientRule):
         return grad_norm == 0
 
     def _is_worthwhile(self, control: Control, report: Report) -> Array:
-        """A negligible step of Newton's with nothing to show is following noise."""
+        """A negligible step of Newton's or the probe's with nothing to show is following noise."""
+        t = self._tolerance
         shows = report.old_fun - report.fun > self._noise(jnp.abs(report.fun))
         shows |= 2 * report.grad_norm < report.old_grad_norm
-        return shows | report.capped | ~(report.accurate & (report.share <= self._tolerance))
+        slight = (control.phase == Phase.PROBE) & (report.gain < t**2 * self._negligible(control))
+        negligible = (report.accurate & (report.share <= t)) | (report.along_d & slight)
+        return shows | report.capped | ~negligible
+
+    def _negligible(self, control: Control) -> Array:
+        """An early value may be vast, so no more than 1 of the decrease counts as the scale."""
+        return self._tolerance**2 * jnp.minimum(control.gained, 1)
 
     def _slight_slope(self, control: Control) -> Array:
         return self._tolerance**2 * control.largest_grad

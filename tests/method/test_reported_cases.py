@@ -70,7 +70,8 @@ def test_a_saturated_sigmoid_is_no_success():
 
 def test_an_exponential_that_has_vanished_is_no_success():
     cases = []
-    for rng in map(np.random.default_rng, range(20)):
+    # With the later seeds, some entry is apt to be thrown far out onto its plateau.
+    for rng in map(np.random.default_rng, [*range(20), 208, 222, 283, 333, 364, 399, 433, 660]):
         args = (rng.normal(size=(200, 100)), rng.normal(size=200))
         least = families.positive_least
         cases.append(Case(families.positive_loss, np.zeros(100), args, 10.0, least))

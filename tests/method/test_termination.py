@@ -18,6 +18,7 @@ FIELDS = {
     "accepted": True,
     "has_top": False,
     "along_s": True,
+    "along_d": False,
     "old_fun": 2.0,
     "old_grad_norm": 1.0,
     "fun": 1.0,
@@ -225,6 +226,25 @@ def test_a_failed_newton_step_is_a_success_only_if_rounding_hides_its_gain(decre
     assert run.ending == ending
 
 
+def test_a_useless_newton_step_does_not_end_a_run_whose_ordinary_steps_work():
+    useless = {"accurate": True, "decrement": 1e-9, **NO_STEP}
+    run = Run(NewtonRule, probes=False).turn(grad_norm=1e-12)
+    assert run.next_phase == Phase.VERIFY
+    assert run.turn(**useless).next_phase == Phase.STEP
+    assert run.turn(**NO_STEP).turn(**useless).ending == Ending.NO_PROGRESS
+
+
+@pytest.mark.parametrize(("gain", "steps"), [(1e-18, True), (1e-70, False)])
+def test_a_probe_whose_d_gains_nothing_is_run_again_without_it(gain, steps):
+    run = Run(NewtonRule).turn().turn(**LAST_STEP)
+    hidden = {"old_fun": 1.0, "grad_norm": 1.0, "gain": gain, "doubtful": True}
+    run.turn(along_s=False, along_d=True, **hidden)
+    assert run.move.steps == steps
+    if not steps:
+        assert run.next_phase == Phase.PROBE
+        assert run.request().round == 0 and not run.request().trusts_d
+
+
 def test_a_stall_with_a_small_gradient_is_probed_and_stays_a_stall():
     run = Run(NewtonRule).turn(**NO_STEP, accurate=True, old_grad_norm=1e-7)
     assert run.next_phase == Phase.PROBE
@@ -241,14 +261,15 @@ def after_windows(values, costs, grad_norms):
     return run
 
 
+@pytest.mark.parametrize("along_s", [True, False])
 @pytest.mark.parametrize(
     ("decrement", "ending"), [(1e-2, Ending.LEVELLED_OFF), (1e-5, Ending.RUNNING)]
 )
-def test_two_slow_windows_end_a_run_unless_newtons_model_holds(decrement, ending):
+def test_two_slow_windows_end_a_run_unless_newtons_model_holds(decrement, ending, along_s):
     run = after_windows([1, 0.9999, 0.9998], [400, 800, 1200], [0.4] * 3)
     assert run.next_phase == Phase.VERIFY
     step = {"old_fun": 0.9998, "fun": 0.99979, "gain": 1e-5, "nit": 301, "half_cost": 1300}
-    assert run.turn(accurate=True, decrement=decrement, **step).ending == ending
+    assert run.turn(accurate=True, along_s=along_s, decrement=decrement, **step).ending == ending
 
 
 def test_a_window_in_which_the_gradient_halves_is_not_slow():
