@@ -20,7 +20,8 @@ from jax.extend import core
 _NEWEST_KNOWN = (0, 12)  # a later JAX may send other operations to a library
 _LIBRARY_ENTRIES = 4096  # XLA gives an array of this size to a library
 # The time to compile a kernel grows faster than its length, which is counted in scalar operations.
-_LONGEST, _LOOP_LENGTH = 9000, 4
+# A loop over many entries is vectorised and unrolled, which makes it longer.
+_LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 9000, 4, 14, 256
 _PLAIN = frozenset(
     """
     cond custom_jvp_call custom_vjp_call jit optimization_barrier platform_index remat2 scan while
@@ -46,7 +47,9 @@ def fits(jaxpr: Any) -> bool:
     for eqn in _for_cpu(jaxpr):
         if not _is_plain(eqn):
             return False
-        length += _LOOP_LENGTH if any(v.aval.size > 1 for v in eqn.outvars) else 1
+        entries = max((v.aval.size for v in eqn.outvars), default=1)
+        loop = _UNROLLED_LENGTH if entries > _MANY_ENTRIES else _LOOP_LENGTH
+        length += loop if entries > 1 else 1
     return length <= _LONGEST
 
 
