@@ -41,16 +41,23 @@ def beside_optax(problem: Problem) -> dict[str, Any]:
     }
 
 
-def with_leaves(count: int) -> dict[str, Any]:
+def with_leaves(count: int, coupled: bool) -> dict[str, Any]:
     """Seconds for a solve over `count` matrices, and for the loss's own derivatives."""
-    note(f"compile: {count} leaves")
+    name = "coupled" if coupled else "sum"
+    note(f"compile: {count} leaves, {name}")
     x0 = [jnp.full((_VARIABLES // count // 2, 2), 0.5)] * count
-    problem = Problem("wells", _coupled_wells, x0, ())
+    problem = Problem(name, _coupled_wells if coupled else _wells, x0, ())
     loss, total = _derivatives_seconds(problem), _solve_seconds(problem)
-    return {"leaves": count, "seconds": total, "loss_seconds": loss, "own_seconds": total - loss}
+    seconds = {"seconds": total, "loss_seconds": loss, "own_seconds": total - loss}
+    return {"loss": name, "leaves": count, **seconds}
+
+
+def _wells(leaves: list[jax.Array]) -> jax.Array:
+    return jnp.asarray(sum(jnp.sum((leaf**2 - 1) ** 2) for leaf in leaves))
 
 
 def _coupled_wells(leaves: list[jax.Array]) -> jax.Array:
+    """Each leaf reads its own entry of an array, so no two share a compiled kernel."""
     wells = jnp.stack([jnp.sum((leaf**2 - 1) ** 2) for leaf in leaves])
     return jnp.sum(wells) + jnp.var(wells)
 
@@ -95,18 +102,20 @@ def table(entries: Sequence[dict[str, Any]]) -> Table:
 
 def leaves_table(entries: Sequence[dict[str, Any]]) -> Table:
     """The outputs of `with_leaves`, as a table."""
+    first = {entry["loss"]: entry for entry in reversed(entries)}
     rows = [
         [
+            entry["loss"],
             str(entry["leaves"]),
             *(cell(entry[key], ".2f") for key in ("seconds", "loss_seconds", "own_seconds")),
-            cell(entry["own_seconds"] / entries[0]["own_seconds"], ".2f", "×"),
+            cell(entry["own_seconds"] / first[entry["loss"]]["own_seconds"], ".2f", "×"),
         ]
         for entry in entries
     ]
     return Table(
         f"compile: seconds to trace and compile a solve with {_VARIABLES:,} variables",
-        ["Leaves", "Whole solve", "Loss", "Solver's own", "Growth"],
+        ["Loss", "Leaves", "Whole solve", "Loss alone", "Solver's own", "Growth"],
         rows,
         "The loss's time is that of its gradient and one Hessian-vector product, compiled alone."
-        " The solver's own time is the rest, and its growth is against the first row.",
+        " The solver's own time is the rest, and its growth is against the fewest leaves.",
     )

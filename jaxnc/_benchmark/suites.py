@@ -152,8 +152,9 @@ def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any
     if settings.compile:
         for name in compilation.PROBLEMS:
             yield "compile", compilation.beside_optax(problems.get(name, seed=seed))
-        for leaves in compilation.LEAVES:
-            yield "compile_leaves", compilation.with_leaves(leaves)
+        for coupled in (False, True):
+            for leaves in compilation.LEAVES:
+                yield "compile_leaves", compilation.with_leaves(leaves, coupled)
     if settings.scaling:
         for problem in scaling.cases(seed):
             yield "scaling", scaling.measure(problem)
