@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnc import preconditioners
 from jaxnc._method.method import PRESETS, Method
+from jaxnc._precondition.dense import Dense
+from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.given import Identity
+from jaxnc._precondition.hessian import Hessian
+from jaxnc._precondition.kronecker import Kronecker
+from jaxnc._precondition.limited_memory import LimitedMemory
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.parameters import Layout
 
@@ -25,9 +29,8 @@ _SUBJECTS = ("method", "preconditioner", "parameters")
 _WIDTH = 80
 # The first may change on resuming, and the second is signed as it was resolved.
 _UNSIGNED_FIELDS = ("gtol", "preconditioner")
-_KINDS = {
-    kind._name: kind
-    for kind in (Identity, *(getattr(preconditioners, name) for name in preconditioners.__all__))
+_KINDS: dict[str, type[Preconditioner]] = {
+    kind._name: kind for kind in (Identity, Dense, GaussNewton, Hessian, Kronecker, LimitedMemory)
 }
 
 
