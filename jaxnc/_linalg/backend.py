@@ -29,7 +29,9 @@ _FUSED_OPERANDS = 8  # on a CPU, XLA fuses nothing into a wider concatenation
 _AWKWARD_SIZES = range(33, 4096)
 _LANES = 32
 _SHIFTS_ON_ACCELERATOR = 2047
-_FEW_ROWS = 16  # the Hessian of more parameters is factorised by a library
+# Up to this many rows, array operations beat a library's routine. Under `vmap` LAPACK takes each
+# matrix in turn, and on a CPU any such call keeps XLA from compiling a loop as one kernel.
+TINY = 16
 
 
 @jax.tree_util.register_dataclass
@@ -145,7 +147,7 @@ def mapped(function: Callable[[Array], Array], rows: Array) -> Array:
     """`vmap`. But a CPU takes a few rows in turn, if that keeps a small program as one kernel."""
     each = jax.jit(function)
     at_once = jax.jit(jax.vmap(each))
-    few = 0 < len(rows) <= _FEW_ROWS and not _may_be_sharded()
+    few = 0 < len(rows) <= TINY and not _may_be_sharded()
     if not few or _fits(at_once, rows) or not _fits(each, rows[0]):
         return at_once(rows)
     return lax.platform_dependent(rows, cpu=functools.partial(lax.map, each), default=at_once)

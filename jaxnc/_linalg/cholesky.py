@@ -11,10 +11,6 @@ from jax import Array, lax
 
 from jaxnc._linalg import backend
 
-# Up to this size, array operations beat a call of LAPACK, which under `vmap` takes each matrix in
-# turn, and on a CPU keeps XLA from compiling the enclosing loop as one kernel.
-TINY = 16
-
 
 class Factors(NamedTuple):
     """Unit directions p that are conjugate under A + E, which is positive definite.
@@ -41,7 +37,7 @@ class Factors(NamedTuple):
 
 def factorise(matrix: Array, floor: Array | float) -> Factors:
     """Factorise a matrix whose entries are at most 1 in size. No pivot is less than `floor`."""
-    return (_by_elimination if len(matrix) <= TINY else _by_library)(matrix, floor)
+    return (_by_elimination if len(matrix) <= backend.TINY else _by_library)(matrix, floor)
 
 
 def _by_library(matrix: Array, floor: Array | float) -> Factors:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxnc._linalg import cholesky, vectors
+from jaxnc._linalg import backend, cholesky, vectors
 
 _FLOOR_GROWTH = 16
 
@@ -50,7 +50,7 @@ def from_gram(matrix: Array, damping: Array) -> Inverse:
         units = lax.rsqrt(squares + raised)
         return raised, units, jnp.where(_identity(matrix), 1, matrix * units * units[:, None])
 
-    if len(matrix) <= cholesky.TINY:
+    if len(matrix) <= backend.TINY:
         # This factorisation never fails, so the floor must cover the rounding of a whole row.
         raised, units, unit_diagonal = scaled(2 * len(matrix) * eps)
         return Inverse(raised, units, cholesky.factorise(unit_diagonal, eps), None)
@@ -78,7 +78,7 @@ def blank(n: int, rows: int | None, dtype: jnp.dtype) -> Inverse:
     if rows is not None:
         return Inverse(ones, ones, unit, jnp.zeros((rows, n), dtype))
     tiny = cholesky.Factors(unit, ones, ones, jnp.zeros((), dtype))
-    return Inverse(ones, ones, tiny if n <= cholesky.TINY else unit, None)
+    return Inverse(ones, ones, tiny if n <= backend.TINY else unit, None)
 
 
 def diagonal(matrix: Array) -> Array:

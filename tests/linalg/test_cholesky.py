@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxnc._linalg import cholesky
+from jaxnc._linalg import backend, cholesky
 
-SIZES = [1, 2, 7, cholesky.TINY, cholesky.TINY + 1]
+SIZES = [1, 2, 7, backend.TINY, backend.TINY + 1]
 factorise = jax.jit(jax.vmap(cholesky.factorise, (0, None)))
 
 
