@@ -52,13 +52,17 @@ def with_leaves(count: int, coupled: bool) -> dict[str, Any]:
     return {"loss": name, "leaves": count, **seconds}
 
 
+def _well(leaf: jax.Array) -> jax.Array:
+    return jnp.sum((leaf**2 - 1) ** 2)
+
+
 def _wells(leaves: list[jax.Array]) -> jax.Array:
-    return jnp.asarray(sum(jnp.sum((leaf**2 - 1) ** 2) for leaf in leaves))
+    return jnp.asarray(sum(map(_well, leaves)))
 
 
 def _coupled_wells(leaves: list[jax.Array]) -> jax.Array:
     """Each leaf reads its own entry of an array, so no two share a compiled kernel."""
-    wells = jnp.stack([jnp.sum((leaf**2 - 1) ** 2) for leaf in leaves])
+    wells = jnp.stack([_well(leaf) for leaf in leaves])
     return jnp.sum(wells) + jnp.var(wells)
 
 
