@@ -120,3 +120,41 @@ def optax_update(case):
         return optax.apply_updates(params, updates), state
 
     return optimiser, update
+
+
+def valley_of_minima(x):
+    return (jnp.sum(x["w"]) * jnp.sum(x["b"]) - 1) ** 2
+
+
+def _bounded(options):
+    return options | {"bounds": ({"w": -1.0, "b": None}, {"w": 0.8, "b": 0.25})}
+
+
+# Formats from 2 on store these too. The name says when the run was stopped.
+LATER_STATES = {
+    "bounds": Case(valley, valley_start, _bounded({})),
+    "bounds-done": Case(valley, valley_start, _bounded({})),
+    "gtol": Case(valley, valley_start, _PLAIN | {"gtol": 1e-6}),
+    "float32": Case(valley, lambda: valley_start("float32"), _RING),
+    "phase-verify": Case(valley, valley_start, _PLAIN),
+    "phase-probe": Case(valley, valley_start, _PLAIN),
+    "done": Case(valley, valley_start, _PLAIN),
+    "singular-done": Case(valley_of_minima, valley_start, {}),
+    "stalled-done": STATES["phase-verify-slow"],
+    "refreshed": STATES["refreshed"],
+    "complex": STATES["complex"],
+    "user": STATES["user"],
+    "paper": STATES["paper"],
+    "batch": Case(valley, valley_start, _PLAIN),
+}
+
+LATER_OPTAX_STATES = {
+    "optax-bounds": Case(valley, valley_start, _bounded({})),
+    "optax-float32": OPTAX_STATES["optax-plain"],
+    "optax-fresh": OPTAX_STATES["optax-fresh"],
+    "optax-done": OPTAX_STATES["optax-auto"],
+}
+
+
+def batch_of(start):
+    return jax.tree.map(lambda leaf: jnp.stack([leaf, leaf / 2, -leaf]), start)

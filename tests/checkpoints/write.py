@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxnc
 from jaxnc._api.stored import arrays_of
@@ -22,7 +23,7 @@ from jaxnc.preconditioners import LimitedMemory
 from tests.checkpoints import cases
 
 HERE = Path(__file__).parent
-RELEASED = {1}  # add a format when a release has it
+RELEASED = {1, 2}  # add a format when a release has it
 STEPS = 4
 ARGS = (10.0,)
 
@@ -89,28 +90,69 @@ def _after_steps(run, x0, args=()):
     return state
 
 
+def _stopped(name, case):
+    """The run's state at the moment that its name gives."""
+    run, x0 = case.solver(), case.start()
+    if name == "batch":
+        return jax.vmap(run.step)(jax.vmap(run.init)(cases.batch_of(x0)))
+    if name.endswith("done"):
+        return run.run(run.init(x0))
+    state = _after_steps(run, x0)
+    if name.startswith("phase-"):
+        while arrays_of(state)["phase"] != getattr(Phase, name.removeprefix("phase-").upper()):
+            assert not state.done
+            state = run.step(state)
+    if name == "refreshed":
+        state = run.step(run.refresh(state, x=optax.tree.scale(0.5, state.x)))
+    return state
+
+
+def _write_state(directory, state, **others):
+    _save(directory, state)
+    leaves = schema.flat(arrays_of(state)) | by_name({"_stamp": state._stamp})
+    np.savez_compressed(f"{directory}.npz", **_numbered("leaves", leaves), **others)
+
+
+def _write_optax_state(file, case):
+    optimiser, update = cases.optax_update(case)
+    params = case.start()
+    state = optimiser.init(params)
+    steps = {"optax-fresh": 0, "optax-done": 1000}.get(file.stem, STEPS)
+    while state.count < steps and not state.done:
+        params, state = update(params, state)
+    arrays = _numbered("leaves", by_name(state)) | _numbered("params", by_name(params))
+    while not state.done:
+        params, state = update(params, state)
+    np.savez_compressed(file, **arrays, **_answer(state.status, state.value))
+
+
+def _answer(status, fun):
+    return _numbered("answer", {"status": status, "fun": fun})
+
+
+def write_states(directory):
+    """Runs with other options and in other phases, each with the answer that it went on to."""
+    for name, case in cases.LATER_STATES.items():
+        state, run = _stopped(name, case), case.solver()
+        result = run.result((jax.vmap(run.run) if name == "batch" else run.run)(state))
+        _write_state(directory / name, state, **_answer(result.status, result.fun))
+    for name, case in cases.LATER_OPTAX_STATES.items():
+        _write_optax_state(directory / f"{name}.npz", case)
+
+
 def main():
     if stamping.FORMAT in RELEASED:
         raise SystemExit(f"Format {stamping.FORMAT} is released, so its files must not change.")
-    directory, others = (HERE / f"format-{stamping.FORMAT}{end}" for end in ("", "-cases"))
-    for old in (directory, others):
+    folders = [HERE / f"format-{stamping.FORMAT}{end}" for end in ("", "-cases", "-states")]
+    for old in folders:
         shutil.rmtree(old, ignore_errors=True)
+    directory, of_kinds, of_states = folders
     _save(directory, _after_steps(solver(), start(), ARGS))
     (directory / "layout.txt").write_text("\n".join(layout()) + "\n")
-
     for name, case in kinds().items():
-        state = _after_steps(case.solver(), case.start())
-        _save(others / name, state)
-        leaves = schema.flat(arrays_of(state)) | by_name({"_stamp": state._stamp})
-        np.savez_compressed(others / f"{name}.npz", **_numbered("leaves", leaves))
-
-    optimiser, update = cases.optax_update(optax_case())
-    params = optax_case().start()
-    state = optimiser.init(params)
-    for _ in range(STEPS):
-        params, state = update(params, state)
-    arrays = _numbered("leaves", by_name(state)) | _numbered("params", by_name(params))
-    np.savez_compressed(others / "optax.npz", **arrays)
+        _write_state(of_kinds / name, _after_steps(case.solver(), case.start()))
+    _write_optax_state(of_kinds / "optax.npz", optax_case())
+    write_states(of_states)
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ from tests.checkpoints.write import ARGS, start
 
 FIRST = write.HERE / "format-1-cases"
 LATER = sorted(set(write.HERE.glob("format-*-cases")) - {FIRST})
+STATES = sorted(write.HERE.glob("format-*-states"))
 # Where the carry now holds what format 1 held elsewhere.
 MOVED = {
     "memory.": "effort.",
@@ -87,10 +88,10 @@ def assert_whole(iterate, space, old, file):
         np.testing.assert_allclose(found, matrix, atol=1e-12)
 
 
-def assert_answer(name, status, fun):
-    answer = part(FIRST / f"{name}.npz", "answer")
-    if answer["status"] == jaxnc.Status.CONVERGED:
-        assert status == jaxnc.Status.CONVERGED
+def assert_answer(name, status, fun, folder=FIRST):
+    answer = part(folder / f"{name}.npz", "answer")
+    if np.all(answer["status"] == jaxnc.Status.CONVERGED):
+        assert np.all(status == jaxnc.Status.CONVERGED)
         floor = 1e-9 if fun.dtype == np.float32 else 1e-14
         np.testing.assert_allclose(fun, answer["fun"], rtol=1e-6, atol=floor)
     else:  # the kinks of a ReLU network end every run a little differently
@@ -351,6 +352,37 @@ def test_a_later_optax_state_opens_whole_and_converges(folder):
     assert state.value < 1e-14
 
 
+@pytest.mark.parametrize("name", cases.LATER_STATES)
+@pytest.mark.parametrize("folder", STATES, ids=lambda folder: folder.name)
+def test_a_later_state_opens_whole_in_any_phase_and_runs_to_its_answer(folder, name):
+    case, leaves = cases.LATER_STATES[name], part(folder / f"{name}.npz", "leaves")
+    solver, like = case.solver(), fresh(case)
+    if name == "batch":
+        like = jax.eval_shape(jax.vmap(solver.init), cases.batch_of(case.start()))
+    state = checkpoint.restore(folder / name, like)
+    chex.assert_trees_all_equal(checkpoint.migrate(list(leaves.values()), like), state)
+    chex.assert_trees_all_equal(
+        schema.flat(arrays_of(state)), {n: a for n, a in leaves.items() if "_stamp" not in n}
+    )
+    assert np.all(state.done == name.endswith("done"))
+    if not name.endswith("done"):
+        state = (jax.vmap(solver.run) if name == "batch" else solver.run)(state)
+    result = solver.result(state)
+    assert np.all(result.singular == (name == "singular-done"))
+    assert_answer(name, result.status, result.fun, folder)
+
+
+@pytest.mark.parametrize("name", cases.LATER_OPTAX_STATES)
+@pytest.mark.parametrize("folder", STATES, ids=lambda folder: folder.name)
+def test_a_later_optax_state_opens_whole_in_any_phase_and_runs_to_its_answer(folder, name):
+    optimiser, update = cases.optax_update(cases.LATER_OPTAX_STATES[name])
+    params, leaves = (part(folder / f"{name}.npz", prefix) for prefix in ("params", "leaves"))
+    state = checkpoint.migrate(list(leaves.values()), optimiser.init(params))
+    chex.assert_trees_all_equal(jax.tree.leaves(state), list(leaves.values()))
+    state = to_the_end(update, params, state)[1]
+    assert_answer(name, state.status, state.value, folder)
+
+
 def test_a_new_layout_needs_a_new_format():
     stored = (write.HERE / f"format-{stamping.FORMAT}" / "layout.txt").read_text().splitlines()
     assert write.layout() == stored, "The stored form has changed: see docs/checkpoints.md"
@@ -365,8 +397,9 @@ def test_every_leaf_of_the_carry_needs_a_name(monkeypatch):
         schema.named(iterate)
 
 
-def test_the_files_of_a_released_format_are_not_written_again(monkeypatch, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_files_of_a_released_format_are_not_written_again(version, monkeypatch, tmp_path):
     monkeypatch.setattr(write, "HERE", tmp_path)
-    monkeypatch.setattr(stamping, "FORMAT", 1)
+    monkeypatch.setattr(stamping, "FORMAT", version)
     with pytest.raises(SystemExit, match="released"):
         write.main()
