@@ -25,7 +25,7 @@ from jaxnc._storage import checksums
 
 _ARRAYS = "default"
 _CLAIM = ".jaxnc-claim"
-# Saves of jaxnc 0.1.0 have no checksums. Orbax lists this leaf among their arrays.
+# Saves of format 1 have no checksums. Orbax lists this leaf among their arrays.
 _LEAF_OF_OLD_SAVES = "('_stamp', 'format')"
 
 

@@ -1,4 +1,4 @@
-"""Format 1, which jaxnc 0.1.0 wrote. Its vectors have one array for each piece."""
+"""Format 1, which the first release wrote. Its vectors have one array for each piece."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
