@@ -22,30 +22,15 @@ import scipy.optimize
 import scipy.special
 
 import jaxnc
+from tests.method import applied_families
+from tests.method.drawing import log_uniform, mixed, register_in, rotation
 from tests.method.oracle import Case, Judgement, Verdict, judge
 
-FAMILIES = {}
+FAMILIES = dict(applied_families.FAMILIES)
+family = register_in(FAMILIES)
 DTYPES = ("float32", "float64")
 # The one option that is not the default. A lost run can otherwise take minutes to give up.
 MAX_COST = 30_000.0
-
-
-def family(draw):
-    FAMILIES[draw.__name__] = draw
-    return draw
-
-
-def log_uniform(rng, low, high, size=None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), size))
-
-
-def mixed(rng, decades, size):
-    """Units that span up to this many decades, around 1."""
-    return 10 ** (decades * rng.uniform(-0.5, 0.5, size))
-
-
-def rotation(rng, n):
-    return np.linalg.qr(rng.normal(size=(n, n)))[0]
 
 
 def axes_or_rotation(rng, n):
@@ -455,15 +440,21 @@ class Outcome:
     message: str
     cost: float
     judgement: Judgement
+    certified: bool
 
     @property
     def verdict(self):
         return self.judgement.verdict
 
+    @property
+    def wrongly_certified(self):
+        return self.certified and self.judgement.refuted
+
     def __str__(self):
         found = self.judgement
+        verdict = self.verdict.value + ", wrong certificate" * self.wrongly_certified
         return (
-            f'{self.label}: {self.verdict.value}, {self.status} "{self.message[:44]}", '
+            f'{self.label}: {verdict}, {self.status} "{self.message[:44]}", '
             f"fun {found.value:.9g}, oracle {found.least:.9g}, "
             f"gap {found.value - found.least:.1e} (allowed {found.tolerance:.1e})"
         )
@@ -477,25 +468,41 @@ def draw(name, seed, dtype):
 def solve(case, max_cost=MAX_COST, **options):
     """Float32 runs without x64, as it does for most users."""
     with jax.enable_x64(case.x0.dtype == np.float64):
-        return jaxnc.minimize(case.loss, case.x0, case.args, max_cost=max_cost, **options)
+        return jaxnc.minimize(
+            case.loss, case.x0, case.args, bounds=case.bounds, max_cost=max_cost, **options
+        )
 
 
 def outcome_of(case, label, **options):
     result = solve(case, **options)
     status = jaxnc.Status(int(result.status))
     judgement = judge(case, result.x, bool(result.success), status == jaxnc.Status.UNBOUNDED)
-    return Outcome(label, status.name, result.message, float(result.cost), judgement)
+    certified = bool(getattr(result, "certified", False))
+    return Outcome(label, status.name, result.message, float(result.cost), judgement, certified)
 
 
 def run(name, dtype, seeds, **options):
+    """The outcomes, without the cases that the format cannot resolve."""
     cases = {f"{name} {dtype} seed {seed}": draw(name, seed, dtype) for seed in seeds}
-    return [outcome_of(case, label, **options) for label, case in cases.items()]
+    return [
+        outcome_of(case, label, **options)
+        for label, case in cases.items()
+        if case.x0.dtype == np.float64 or not case.needs_float64
+    ]
+
+
+def _line(name, dtype, cells):
+    return f"{name:27}{dtype:8}" + "".join(f"{cell:>15}" for cell in cells)
 
 
 def _row(name, dtype, outcomes):
     counts = collections.Counter(outcome.verdict for outcome in outcomes)
-    cells = "".join(f"{counts[verdict]:15}" for verdict in Verdict)
-    return f"{name:27}{dtype:8}{cells}{np.median([outcome.cost for outcome in outcomes]):13.0f}"
+    regular = [outcome.certified for outcome in outcomes if outcome.judgement.regular]
+    cells = [counts[verdict] for verdict in Verdict]
+    cells.append(sum(outcome.wrongly_certified for outcome in outcomes))
+    cells.append(f"{np.mean(regular):.0%} of {len(regular)}" if regular else "-")
+    cells.append(f"{np.median([outcome.cost for outcome in outcomes]):.0f}")
+    return _line(name, dtype, cells)
 
 
 def _compile_quickly():
@@ -508,7 +515,7 @@ def _compile_quickly():
 
 
 def main(arguments=None):
-    """Prints a table and the wrong cases. Returns 1 if any success was false, and otherwise 0."""
+    """Prints a table and the wrong cases. Returns 1 if a success or a certificate was false."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=20, help="cases for each family and dtype")
     parser.add_argument("--first-seed", type=int, default=0)
@@ -520,17 +527,20 @@ def main(arguments=None):
         parser.error("--seeds must be at least 1, and --first-seed at least 0")
     seeds = range(options.first_seed, options.first_seed + options.seeds)
 
-    print(f"{'family':27}{'dtype':8}{''.join(f'{v.value:>15}' for v in Verdict)}  median cost")
+    headings = [verdict.value for verdict in Verdict]
+    print(_line("family", "dtype", [*headings, "wrong certif.", "regular cert.", "median cost"]))
     everything = []
     for name in options.only:
         for dtype in options.dtype:
-            outcomes = run(name, dtype, seeds, max_cost=options.max_cost)
-            print(_row(name, dtype, outcomes), flush=True)
-            everything += outcomes
-    wrong = [outcome for outcome in everything if outcome.verdict != Verdict.RIGHT]
+            if outcomes := run(name, dtype, seeds, max_cost=options.max_cost):
+                print(_row(name, dtype, outcomes), flush=True)
+                everything += outcomes
+    if not everything:
+        parser.error("these families need float64, so add it to --dtype")
+    wrong = [one for one in everything if one.verdict != Verdict.RIGHT or one.wrongly_certified]
     print("", *wrong, "", _row("total", "", everything), sep="\n")
     print(f"{1 - len(wrong) / len(everything):.1%} of {len(everything)} outcomes are right.")
-    return int(any(outcome.verdict == Verdict.FALSE_SUCCESS for outcome in wrong))
+    return int(any(one.verdict == Verdict.FALSE_SUCCESS or one.wrongly_certified for one in wrong))
 
 
 if __name__ == "__main__":
