@@ -99,7 +99,7 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
 def _chunked_mean(
     batch_loss: Callable[[Any], Array], dataset: Any, rows: int, chunk_size: int
 ) -> Array:
-    blocks = chunks.count_blocks(rows, chunk_size)
+    blocks = chunks.count_blocks(dataset, rows, chunk_size)
     block_rows, stride = rows // blocks, chunk_size // blocks
     full_chunks, left_over = divmod(block_rows, stride)
 

@@ -16,7 +16,7 @@ from jaxnc._api.progress_bar import Bar, Glance
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
-from jaxnc._linalg import vectors
+from jaxnc._linalg import placement, vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import loop
 from jaxnc._method.box import Box
@@ -73,7 +73,8 @@ class Job(NamedTuple):
         given, x = refuse_derivatives((self.given, iterate.point.x), _NO_DERIVATIVES)
         iterate = iterate._replace(point=iterate.point._replace(x=x))
         try:
-            return program(self.plan, iterate, given, *rest)
+            with placement.from_caller():
+                return program(self.plan, iterate, given, *rest)
         except FloatingPointError:
             self.replay(x)  # `jax.debug_nans` cannot see into a loop, but finds the line here
             raise

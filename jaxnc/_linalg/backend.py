@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._linalg import one_kernel
+from jaxnc._linalg import one_kernel, placement
 
 T = TypeVar("T")
 
@@ -138,7 +138,7 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
 def whole(program: Callable[..., T], *arguments: Any) -> T:
     """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel."""
     traced = jax.jit(program)
-    if _may_be_sharded() or not _fits(traced, *arguments):
+    if placement.count_devices(arguments) > 1 or not _fits(traced, *arguments):
         return traced(*arguments)
     return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
 
@@ -147,8 +147,7 @@ def mapped(function: Callable[[Array], Array], rows: Array) -> Array:
     """`vmap`. But a CPU takes a few rows in turn, if that keeps a small program as one kernel."""
     each = jax.jit(function)
     at_once = jax.jit(jax.vmap(each))
-    few = 0 < len(rows) <= TINY and not _may_be_sharded()
-    if not few or _fits(at_once, rows) or not _fits(each, rows[0]):
+    if not 0 < len(rows) <= TINY or _fits(at_once, rows) or not _fits(each, rows[0]):
         return at_once(rows)
     return lax.platform_dependent(rows, cpu=functools.partial(lax.map, each), default=at_once)
 
@@ -191,20 +190,16 @@ def reduced(reduce: Callable[..., Array], combine: Callable[..., Array], array: 
             lanes.append(jnp.pad(flat[whole:], (0, whole + _LANES - array.size)))
         return reduce(functools.reduce(combine, lanes))
 
-    if array.size not in _AWKWARD_SIZES or _may_be_sharded():
+    if array.size not in _AWKWARD_SIZES or placement.on_mesh(array):
         return reduce(array)
     return lax.platform_dependent(array, cpu=by_lanes, default=lambda array: reduce(array))
 
 
 def normal(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal entries, from the two words of a key."""
-    # On a CPU, Threefry compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
-    cipher = "threefry2x32" if _may_be_sharded() else "philox4x32"
-    return jax.random.normal(jax.random.wrap_key_data(key_data, impl=cipher), shape, dtype)
-
-
-def _may_be_sharded() -> bool:
-    return jax.device_count() > 1
+    # On a CPU, the default cipher compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
+    key = jax.random.wrap_key_data(jnp.pad(key_data, (0, 2)), impl="threefry4x32")
+    return jax.random.normal(key, shape, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -232,6 +227,6 @@ def through_buffers(shapes: tuple[tuple[int, ...], ...], flat: Array, kept: Arra
         always, starts = lax.optimization_barrier((True, starts))
         return lax.concatenate([p.ravel() for p in lax.cond(always, cut, never, flat, starts)], 0)
 
-    if _may_be_sharded():
+    if placement.on_mesh(flat):
         return flat
     return lax.platform_dependent(flat, cpu=rejoined, default=lambda flat: flat)

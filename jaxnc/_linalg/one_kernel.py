@@ -67,6 +67,9 @@ def _is_plain(eqn: Any) -> bool:
     name, types = eqn.primitive.name, [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
     if name not in _PLAIN or not all(map(_is_small, types)):
         return False
+    if name == "jit":  # its shardings may spread it over devices, which no type shows
+        shardings = (*eqn.params["in_shardings"], *eqn.params["out_shardings"])
+        return not any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
     if name == "dot_general":  # a product of two matrices is a library's
         contracted, batched = eqn.params["dimension_numbers"]
         return not batched[0] and len(contracted[0]) == min(t.ndim for t in types[:2]) <= 1

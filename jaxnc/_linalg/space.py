@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc._linalg import backend
+from jaxnc._linalg import backend, placement
 from jaxnc._linalg.vectors import Vector
 
-# The compiler may shard an array whose type does not say so. Gathering a smaller one costs little.
+# A caller's `jit` may shard an array unseen. Gathering a smaller one than this costs little.
 LARGE = 2**16
 # With fewer pieces, few kernels could be shared, which is not worth a copy at each evaluation.
 MANY = 32
@@ -35,9 +35,8 @@ class Space:
     @staticmethod
     def of(pieces: Sequence[Array]) -> "Space":
         def may_be_sharded(piece: Array) -> bool:
-            sharding = jax.typeof(piece).sharding
-            on_mesh = sharding.mesh.size > 1 or any(sharding.spec)
-            return on_mesh or (jax.device_count() > 1 and piece.size >= LARGE)
+            is_large = piece.size >= LARGE
+            return placement.on_mesh(piece) or (is_large and placement.count_devices(piece) > 1)
 
         return Space(tuple(piece.shape for piece in pieces), tuple(map(may_be_sharded, pieces)))
 

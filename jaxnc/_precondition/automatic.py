@@ -31,15 +31,15 @@ _DENSE_SIZE_UNSEEN = 2000
 
 
 def automatic(
-    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool
+    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool, arrays: Any
 ) -> Preconditioner:
-    """The choice from the size of x and the cost of one value."""
+    """The choice from the size of x and the cost of one value, where the run's `arrays` lie."""
     n, flops = space.size, objective.fun.flops
     if (may_replace_cg or n > FEW) and _gauss_newton_pays(objective):
         return GaussNewton()
     if bounded:  # While the face of the box changes, an accurate step on it is wasted.
         kinds: list[Preconditioner] = [LimitedMemory(), *[Dense()] * _dense_fits(space, dtype)]
-        load, device = costs.gradient(objective.fun.jaxpr), costs.device()
+        load, device = costs.gradient(objective.fun.jaxpr), costs.device(arrays)
         return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, load, device))
     factorises = may_replace_cg and space.is_flat
     if factorises and n <= _ALWAYS_HESSIAN:
@@ -48,7 +48,7 @@ def automatic(
         return Identity()
     if factorises and n <= FEW and n * flops <= CHEAP_FLOPS:
         return Hessian()
-    return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device())
+    return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device(arrays))
 
 
 def quickest(space: Space, dtype: Any, gradient: Load, device: Device) -> Preconditioner:

@@ -2,8 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
-
+from jaxnc._linalg import placement
 from jaxnc._linalg.space import Space
 from jaxnc._precondition import blocks
 from jaxnc._precondition.dense import Dense
@@ -51,8 +50,8 @@ _PASSES_PER_PAIR = 6  # L-BFGS reads its w and y three times in a step
 _FACTOR_PASSES = 20  # to gather, weigh and scatter the vectors, and to update each factor
 
 
-def device() -> Device:
-    return CPU if jax.default_backend() == "cpu" else ACCELERATOR
+def device(arrays: Any) -> Device:
+    return CPU if placement.platform(arrays) == "cpu" else ACCELERATOR
 
 
 def gradient(jaxpr: Any) -> Load:

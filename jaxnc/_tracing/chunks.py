@@ -10,9 +10,11 @@ from typing import Any
 import jax
 from jax import Array, lax
 
+from jaxnc._linalg import placement
 
-def count_blocks(rows: int, chunk_size: int) -> int:
-    blocks = math.gcd(rows, jax.device_count())
+
+def count_blocks(dataset: Any, rows: int, chunk_size: int) -> int:
+    blocks = math.gcd(rows, placement.count_devices(dataset))
     return blocks if blocks <= chunk_size else 1
 
 

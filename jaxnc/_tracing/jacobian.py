@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc._checks import is_traced
-from jaxnc._linalg import backend, vectors
+from jaxnc._linalg import backend, placement, vectors
 from jaxnc._linalg.damped import gram
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing import chunks, flops, graph, rows, squares
@@ -73,14 +73,16 @@ class _Block:
     def chunk_size(self) -> int:
         """How many rows of data are differentiated at once."""
         by_size = _CHUNK_ENTRIES // (self.width * self.n)
-        return max(int(min(by_size, _CHUNK_FLOPS * self.count / self.flops)), jax.device_count())
+        return max(int(min(by_size, _CHUNK_FLOPS * self.count / self.flops)), 1)
 
     def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
         if self.count <= self.chunk_size:
             return gram(_compiled(self.matrix)(inputs, x))
-        data, blocks = self._data(inputs, x), chunks.count_blocks(self.count, self.chunk_size)
+        data = self._data(inputs, x)
+        chunk_size = max(self.chunk_size, placement.count_devices(data))
+        blocks = chunks.count_blocks(data, self.count, chunk_size)
         length = self.count // blocks
-        count = math.ceil(length / (self.chunk_size // blocks))
+        count = math.ceil(length / (chunk_size // blocks))
         stride = math.ceil(length / count)
 
         def add_chunk(index: Array, total: Array) -> Array:

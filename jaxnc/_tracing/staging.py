@@ -21,6 +21,7 @@ import numpy as np
 from jax import Array
 
 from jaxnc._checks import is_traced
+from jaxnc._linalg import placement
 from jaxnc._tracing import flops
 from jaxnc._tracing.outline import array_key, outline
 from jaxnc._tracing.rewrite import with_constants_as_inputs, with_refs_read
@@ -84,7 +85,8 @@ def _slot(family_and_literals: Hashable) -> list[Program]:
 def stage(function: Callable[..., list[Array]], data: list[Any], *operands: Any) -> Trace:
     """Trace `function(data, *operands)`."""
     # JAX remembers traces by the function's identity, so a new wrapper makes it look again.
-    jaxpr = jax.make_jaxpr(lambda *arguments: function(*arguments))(data, *operands)
+    with placement.from_caller():
+        jaxpr = jax.make_jaxpr(lambda *arguments: function(*arguments))(data, *operands)
     _refuse_varying([*jax.tree.leaves(jax.tree.map(jax.typeof, operands)), *jaxpr.out_avals])
     jaxpr = with_refs_read(jaxpr)
     try:

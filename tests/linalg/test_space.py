@@ -41,7 +41,15 @@ def test_one_flat_array_is_not_copied():
     assert space.join([x])[0] is x and space.pieces([x])[0] is x
 
 
-@pytest.mark.parametrize(("devices", "apart"), [(1, (False, False)), (2, (False, True))])
-def test_a_large_piece_stays_apart_only_where_it_could_be_sharded(devices, apart, monkeypatch):
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_large_piece_stays_apart_only_where_it_could_be_sharded(devices, monkeypatch):
     monkeypatch.setattr(jax, "device_count", lambda: devices)
-    assert Space.of([jnp.ones(100), jnp.ones((256, 256))]).apart == apart
+    pieces, seen = [jnp.ones(100), jnp.ones((256, 256))], []
+
+    def look(pieces):
+        seen.append(Space.of(pieces).apart)
+
+    look(pieces)
+    jax.vmap(look)([piece[None] for piece in pieces])
+    jax.jit(look)(pieces)  # whose `in_shardings` no type would show
+    assert seen == [(False, False), (False, False), (False, devices > 1)]

@@ -23,7 +23,7 @@ def choice_of(fun, x, args=(), sharded=False, may_replace_cg=True, bounded=False
     layout, vector, frozen = Layout.split(x)
     space = dataclasses.replace(layout.space, apart=(sharded,) * len(layout.space.shapes))
     objective = stage_objective(fun, layout, vector, frozen, args).objective
-    return automatic(space, DOUBLE, objective, may_replace_cg, bounded)
+    return automatic(space, DOUBLE, objective, may_replace_cg, bounded, vector)
 
 
 def choice_for(shape, rows, **options):
@@ -80,6 +80,19 @@ def test_an_accelerator_affords_a_larger_dense_matrix():
     space, gradient = Space(((3500,),), (False,)), Load(matrix_flops=2e7, kernels=30)
     assert quickest(space, DOUBLE, gradient, costs.CPU) != Dense()
     assert quickest(space, DOUBLE, gradient, costs.ACCELERATOR) == Dense()
+
+
+def test_the_rates_are_those_of_the_arrays_device_and_not_of_the_default_backend(monkeypatch):
+    cpu, free, seen = jax.devices("cpu")[0], jnp.ones(3), []
+    on_mesh = jax.device_put(free, jax.NamedSharding(jax.sharding.Mesh([cpu], "a"), jax.P()))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert costs.device([free]) == costs.ACCELERATOR
+    assert costs.device([free, jax.device_put(free, cpu)]) == costs.CPU
+    jax.make_jaxpr(lambda x: seen.append(costs.device([x])))(on_mesh)
+    assert seen == [costs.CPU]
+    for default in (cpu, "cpu"):
+        with jax.default_device(default):
+            assert costs.device([free]) == costs.CPU
 
 
 def test_however_costly_the_loss_the_factors_stay_in_proportion_to_the_parameters():

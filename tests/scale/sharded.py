@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxnc
+from jaxnc._linalg import vectors
 from jaxnc._storage import checksums, folder
 from jaxnc.preconditioners import LimitedMemory
 
@@ -137,6 +138,35 @@ def test_sharded_data_gives_the_one_device_answer(kind, chunked):
     result = solve(data)
     assert result.success
     np.testing.assert_allclose(result.x, on_one_device(regression), atol=1e-8)
+
+
+def test_data_that_only_the_callers_jit_shards_is_not_gathered():
+    fun = jaxnc.data.mean_loss(regression, chunk_size=16)
+
+    def solve(data):
+        return jaxnc.minimize(fun, np.zeros(3), (data,), gtol=1e-10)
+
+    rows = NamedSharding(mesh_of(AxisType.Auto), P(("a", "b")))
+    program = jax.jit(solve, in_shardings=rows).lower(DATA).compile()
+    assert_gathers_nothing(program)
+    np.testing.assert_allclose(program(DATA).x, on_one_device(regression), atol=1e-8)
+
+
+def test_a_loss_may_shard_its_own_work():
+    rows = NamedSharding(mesh_of(AxisType.Auto), P(("a", "b")))
+    fun = jax.jit(regression, in_shardings=(None, rows))
+    result = jaxnc.minimize(fun, np.zeros(3), (DATA,), gtol=1e-10)
+    np.testing.assert_allclose(result.x, on_one_device(regression), atol=1e-8)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+def test_a_random_vector_is_the_same_on_a_mesh(kind):
+    def draw(like):
+        return like + vectors.random_normal(np.uint32([1, 2]), np.int32(3), [like])[0]
+
+    whole = np.zeros(SHAPES["later"])
+    like = spread({"later": whole}, mesh_of(kind))["later"]
+    np.testing.assert_array_equal(jax.jit(draw)(like), jax.jit(draw)(whole))
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)

@@ -71,9 +71,7 @@ def kernels(fun, tree):
     return {tuple(re.sub(r"%[\w.-]+|, metadata=.*", "", body).splitlines()) for body in bodies}
 
 
-on_one_cpu = pytest.mark.skipif(
-    jax.default_backend() != "cpu" or jax.device_count() > 1, reason="a trick for one CPU device"
-)
+on_one_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="a trick for a CPU")
 
 
 @on_one_cpu
