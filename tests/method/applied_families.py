@@ -80,14 +80,6 @@ def mixture_loss(p, data):
     return -jnp.sum(jax.nn.logsumexp(jax.nn.log_softmax(logits) - jnp.log(sigmas) - z**2 / 2, 1))
 
 
-def parted_components(p, t):
-    """Moves the means apart by t deviations, and keeps the mixture's mean and variance."""
-    means, sigmas, logits = p.reshape(3, 2)
-    first = 1 / (1 + np.exp(logits[1] - logits[0]))
-    means = means + t * sigmas * [1 - first, -first]
-    return np.r_[means, sigmas * np.sqrt(1 - first * (1 - first) * t**2), logits]
-
-
 @family
 def symmetric_mixture(rng, digits):
     """Two clusters. Both components start as the one Gaussian that fits best."""
@@ -96,7 +88,9 @@ def symmetric_mixture(rng, digits):
     data = unit * (rng.choice([0, 10]) + clusters + rng.normal(size=150))
     start = np.repeat([data.mean(), data.std(), 0], 2)
     bounds = (np.repeat([-np.inf, unit / 20, -np.inf], 2), np.full(6, np.inf))
-    return Case(mixture_loss, start, (data,), 1.0, bounds=bounds, curve=parted_components)
+    # The loss falls as the means part by ±t and the variances lose t², since the kurtosis is low.
+    parted = np.r_[data.mean() + data.std() * np.array([-0.6, 0.6]), 0.8 * start[2:4], 0, 0]
+    return Case(mixture_loss, start, (data,), 1.0, bounds=bounds, way_out=parted)
 
 
 @jaxnc.sum_of_squares
@@ -203,10 +197,17 @@ def quartic_chain_loss(x, unit, stiffness, force):
 @family
 def long_chain(rng, digits):
     """Well conditioned, but float32 rounds the long sum by more than the last steps gain."""
-    answer, stiffness = rng.normal(size=20_000), log_uniform(rng, 0.3, 3)
+    answer = rng.uniform(0, 2) + log_uniform(rng, 1, 3) * rng.normal(size=8000)
+    stiffness = log_uniform(rng, 0.3, 3)
     force = answer + answer**3 - stiffness * np.diff(np.pad(answer, 1, "edge"), 2)
-    args = (log_uniform(rng, 1e-2, 1e2), stiffness, force)
-    return Case(quartic_chain_loss, np.zeros(20_000), args, 10.0, bandwidth=1)
+
+    def least(unit, stiffness, force):
+        """Rounding moves the answer a little, and the least value only by the square of that."""
+        springs = stiffness * np.sum(np.diff(answer) ** 2) / 2
+        return np.sum(answer**2 / 2 + answer**4 / 4 - answer * force) + springs
+
+    args, scale = (log_uniform(rng, 1e-2, 1e2), stiffness, force), 3 * np.mean(answer**4)
+    return Case(quartic_chain_loss, np.zeros(8000), args, scale, least, bandwidth=1)
 
 
 # Fits that end on noise, on a plateau, or with large residuals.

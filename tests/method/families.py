@@ -1,6 +1,7 @@
 """Seeded random families of hard cases, run with default options and judged by `oracle`.
 
     python -m tests.method.families [--seeds N] [--first-seed K] [--only NAME ...] [--dtype ...]
+                                    [--held-out]
 
 A family draws a `Case` from a random generator. Its shapes are fixed and its data go through
 `args`, so it compiles once for each dtype. `digits` is the number of decimal digits that the
@@ -22,12 +23,13 @@ import scipy.optimize
 import scipy.special
 
 import jaxnc
-from tests.method import applied_families
+from tests.method import applied_families, held_out_families
 from tests.method.drawing import log_uniform, mixed, register_in, rotation
 from tests.method.oracle import Case, Judgement, Verdict, judge
 
 FAMILIES = dict(applied_families.FAMILIES)
 family = register_in(FAMILIES)
+HELD_OUT = held_out_families.FAMILIES
 DTYPES = ("float32", "float64")
 # The one option that is not the default. A lost run can otherwise take minutes to give up.
 MAX_COST = 30_000.0
@@ -462,7 +464,8 @@ class Outcome:
 
 def draw(name, seed, dtype):
     rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
-    return FAMILIES[name](rng, -np.log10(float(np.finfo(dtype).eps))).astype(dtype)
+    digits = -np.log10(float(np.finfo(dtype).eps))
+    return (FAMILIES | HELD_OUT)[name](rng, digits).astype(dtype)
 
 
 def solve(case, max_cost=MAX_COST, **options):
@@ -519,18 +522,24 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=20, help="cases for each family and dtype")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    parser.add_argument(
+        "--held-out", action="store_true", help="run the families put aside instead"
+    )
     parser.add_argument("--dtype", nargs="+", choices=DTYPES, default=DTYPES)
     parser.add_argument("--max-cost", type=float, default=MAX_COST, help="a run fails beyond this")
     options = parser.parse_args(arguments)
     if options.seeds < 1 or options.first_seed < 0:
         parser.error("--seeds must be at least 1, and --first-seed at least 0")
+    names = HELD_OUT if options.held_out else FAMILIES
+    if not set(options.only or ()) <= set(names):
+        parser.error(f"--only takes names from: {', '.join(names)}")
     seeds = range(options.first_seed, options.first_seed + options.seeds)
 
     headings = [verdict.value for verdict in Verdict]
     print(_line("family", "dtype", [*headings, "wrong certif.", "regular cert.", "median cost"]))
     everything = []
-    for name in options.only:
+    for name in options.only or names:
         for dtype in options.dtype:
             if outcomes := run(name, dtype, seeds, max_cost=options.max_cost):
                 print(_row(name, dtype, outcomes), flush=True)

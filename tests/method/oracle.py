@@ -40,8 +40,8 @@ class Case:
     bounds: tuple | None = None  # the lower and the upper, each an array like x0
     # How far from the diagonal the Hessian has entries. It makes a large case cheap to judge.
     bandwidth: int | None = None
-    # `curve(x, t)` passes through x at t = 0, and may fall where every straight line climbs.
-    curve: Callable | None = None
+    # Where x0 lies on a level set of saddles that no straight line leaves, a point downhill of it.
+    way_out: np.ndarray | None = None
     # Where `loss` is only good to within `noise`, the oracle judges by `exact_loss`.
     exact_loss: Callable | None = None
     noise: float = 0.0
@@ -73,9 +73,11 @@ def judge(case, x, success, unbounded=False):
     case = dataclasses.replace(case, loss=case.exact_loss or case.loss)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         exact, point = case.astype(np.float64), np.asarray(x, np.float64)
-        value = float(_values(exact, np.tile(point, (_BATCH, 1)))[0])
+        value = _value(exact, point)
         tolerance = _tolerance(case, point, value)
-        if case.least is None:
+        if case.way_out is not None and abs(value - _value(exact, exact.x0)) <= tolerance:
+            least = _polished(exact, case.way_out, _value(exact, case.way_out), tolerance / 1000)
+        elif case.least is None:
             least = _polished(exact, point, value, tolerance / 1000)
         else:
             least = float(case.least(*exact.args) if callable(case.least) else case.least)
@@ -229,9 +231,6 @@ def _directions(case, x, ripple):
     for way in ways:
         yield way
         yield -way
-    if case.curve:
-        yield lambda t: case.curve(x, t)
-        yield lambda t: case.curve(x, -t)
 
 
 def _off_the_bounds(model):
@@ -257,8 +256,6 @@ def _down_the_ray(case, origin, value, direction, ripple):
     """The lowest point before the loss first rises, so that no barrier is crossed."""
 
     def along(lengths):
-        if callable(direction):
-            return np.clip([direction(length) for length in lengths], *case.box)
         return np.clip(origin + lengths[:, None] * direction, *case.box)
 
     x, start, lengths = origin, 0.0, 2.0 ** np.arange(8 - _BATCH, 8)
@@ -282,6 +279,10 @@ def _down_the_ray(case, origin, value, direction, ripple):
         start = lengths[stop - 1] if stop else start
         lengths = np.linspace(start, lengths[stop], _BATCH + 1)[1:]
     return x, value
+
+
+def _value(case, x):
+    return float(_values(case, x[None])[0])
 
 
 def _values(case, points):

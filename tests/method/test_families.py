@@ -1,11 +1,14 @@
 """The oracle on points whose verdict is known, and a quick part of the random families."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.method import families, oracle
+import jaxnc
+from tests.method import applied_families, families, oracle
 from tests.method.oracle import Case, Verdict, judge
 
 QUICK = [
@@ -36,10 +39,10 @@ def test_no_success_is_false_and_failures_are_rare(name, dtype):
 
 
 @pytest.mark.parametrize("dtype", families.DTYPES)
-@pytest.mark.parametrize("name", families.FAMILIES)
+@pytest.mark.parametrize("name", families.FAMILIES | families.HELD_OUT)
 def test_a_family_repeats_itself_and_compiles_once(name, dtype):
     first, again, other = (families.draw(name, seed, dtype) for seed in (0, 0, 1))
-    arrays = [(case.x0, *case.args) for case in (first, again, other)]
+    arrays = [(case.x0, *case.args, *(case.bounds or ())) for case in (first, again, other)]
     assert first.loss is other.loss
     for one, same, different in zip(*arrays, strict=True):
         np.testing.assert_array_equal(one, same)
@@ -110,3 +113,128 @@ def test_only_an_unbounded_loss_may_be_called_unbounded():
     assert judge(falling, falling.x0, False).verdict == Verdict.FAILURE
     assert judge(falling, falling.x0, True).verdict == Verdict.FALSE_SUCCESS
     assert judge(wells(), [3, 0], False, unbounded=True).verdict == Verdict.FAILURE
+
+
+def quadratic_and_quartic(x, hessian, gradient):
+    return x @ hessian @ x / 2 + gradient @ x + jnp.sum(x**4) / 4
+
+
+def at_the_origin(hessian, gradient=0.0, lower=None, dtype=np.float64):
+    """The judgement of a success at zero."""
+    zero = np.zeros(len(hessian))
+    bounds = None if lower is None else (zero + lower, zero + np.inf)
+    case = Case(quadratic_and_quartic, zero, (hessian, zero + gradient), 1.0, bounds=bounds)
+    return judge(case.astype(dtype), zero, True)
+
+
+def grade(found):
+    if found.verdict != Verdict.RIGHT:
+        assert found.refuted and not found.regular
+        return "no minimum"
+    return {(True, False): "regular", (False, False): "open", (False, True): "indefinite"}[
+        found.regular, found.refuted
+    ]
+
+
+@pytest.mark.parametrize(
+    ("hessian", "gradient", "lower", "expected"),
+    [
+        ([[2, 1], [1, 2]], 0, None, "regular"),
+        ([[1, 1], [1, 1]], 0, None, "open"),
+        ([[1, 0], [0, 1e-9]], 0, None, "open"),
+        ([[1, 1.00001], [1.00001, 1]], 0, None, "indefinite"),
+        ([[1, 2], [2, 1]], 0, None, "no minimum"),
+        ([[-1, 0], [0, 1]], [1, 0], [0, -np.inf], "regular"),
+        ([[-1, 0], [0, -1]], [1, 1], 0, "regular"),
+        ([[1, 0], [0, 1]], [-1, 1], 0, "no minimum"),
+        ([[1, 0], [0, 1]], [0, 1], 0, "open"),
+        # The one direction of negative curvature leaves the box, whichever way it is taken.
+        ([[1, 2], [2, 1]], 0, 0, "open"),
+        ([[1, -2], [-2, 1]], 0, 0, "no minimum"),
+        ([[1, 2], [2, 1]], 0, [0, -np.inf], "no minimum"),
+        # Zero is outside the box.
+        ([[1, 0], [0, 1]], 0, 1, "no minimum"),
+    ],
+)
+def test_the_oracle_knows_where_a_certificate_is_due(hessian, gradient, lower, expected):
+    assert grade(at_the_origin(hessian, gradient, lower)) == expected
+
+
+def test_a_regular_minimum_must_be_clear_in_its_own_format():
+    def parabola(x):
+        return 1e6 * ((x[0] + x[1]) ** 2 + 1e-6 * (x[0] - x[1]) ** 2)
+
+    case = Case(parabola, np.ones(2), (), 1.0)
+    assert grade(judge(case.astype(np.float64), [0, 0], True)) == "regular"
+    assert grade(judge(case.astype(np.float32), [0, 0], True)) == "open"
+
+
+def test_a_plateau_is_not_regular():
+    case = Case(squashed, np.zeros(1), (np.array(-0.5),), 1.0)
+    assert grade(judge(case, [-30], True)) == "open"
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_oracle_finds_the_way_off_bounds_whose_multipliers_are_zero(seed):
+    case = families.draw("zero_multiplier", seed, "float64")
+    found = judge(dataclasses.replace(case, least=None), np.zeros(120), True)
+    assert found.verdict == Verdict.FALSE_SUCCESS
+    assert found.least == pytest.approx(case.least, rel=1e-6)
+
+
+def test_polishing_in_a_box_agrees_with_bounded_least_squares():
+    case = families.draw("boxed_regression", 0, "float64")
+    found = judge(dataclasses.replace(case, least=None), np.clip(case.x0, *case.bounds), False)
+    assert found.least == pytest.approx(case.least(*case.args), rel=1e-9)
+
+
+def test_the_least_of_hubers_loss_for_a_location():
+    a, y = np.ones((5, 1)), np.array([-50, 0, 0.5, 1, 90])
+    assert applied_families.huber_least(a, y) == pytest.approx(50 + 0.25 + 89)
+
+
+def test_a_band_gives_the_whole_hessian():
+    def loss(x):
+        return jnp.sum(jnp.diff(x, 2) ** 4 * x[1:-1])
+
+    x = np.random.default_rng(0).normal(size=13)
+    _, band = oracle._derivatives(Case(loss, x, (), 1.0, bandwidth=2), x)
+    np.testing.assert_allclose(band.toarray(), jax.jit(jax.hessian(loss))(x), atol=1e-10)
+
+
+@pytest.mark.parametrize(("modes", "expected"), [(0.99, "regular"), (1.01, "no minimum")])
+def test_the_oracle_finds_the_load_at_which_a_fine_mesh_turns_unstable(modes, expected):
+    case = families.draw("phase_field", 0, "float64")
+    case = dataclasses.replace(case, args=(1.0, 1.0, modes * np.pi**2), scale=1.0)
+    assert grade(judge(case, case.x0, True)) == expected
+
+
+def test_one_gaussian_is_no_answer_whatever_its_weights():
+    case = families.draw("symmetric_mixture", 0, "float64")
+    found = judge(case, case.x0 + np.array([0, 0, 0, 0, 3, -1]), True)
+    assert found.verdict == Verdict.FALSE_SUCCESS
+    assert found.value - found.least > 10
+
+
+def test_a_noisy_loss_is_judged_by_the_exact_one_to_within_its_noise():
+    exact = jaxnc.sum_of_squares(lambda x: x - 1)
+    case = Case(lambda x: jnp.nan, np.zeros(1), (), 1.0, exact_loss=exact, noise=0.01)
+    assert grade(judge(case, [1.1], True)) == "regular"
+    assert grade(judge(case, [1.2], True)) == "no minimum"
+
+
+def test_the_runner_fails_on_a_wrong_certificate_and_leaves_out_the_held_out(monkeypatch, capsys):
+    judgements = [at_the_origin([[2, 1], [1, 2]]), at_the_origin([[1, 1.00001], [1.00001, 1]])]
+    outcomes = [families.Outcome("", "", "", 1.0, found, certified=True) for found in judgements]
+    monkeypatch.setattr(families, "run", lambda *_, **__: outcomes[:1])
+    assert families.main([]) == 0
+    table = capsys.readouterr().out
+    assert "100% of 1" in table
+    assert not any(name in table.split() for name in families.HELD_OUT)
+    monkeypatch.setattr(families, "run", lambda *_, **__: outcomes)
+    assert families.main(["--held-out"]) == 1
+    assert "wrong certificate" in capsys.readouterr().out
+
+
+def test_a_case_that_needs_float64_is_not_run_in_float32():
+    assert families.run("phase_field", "float32", range(2)) == []
