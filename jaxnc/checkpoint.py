@@ -1,5 +1,6 @@
 """Save a `State` and restore it, with Orbax. A resumed run equals an unbroken one, bit for bit."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -23,9 +24,13 @@ Like = TypeVar("Like")
 def save(path: str | os.PathLike[str], state: State) -> None:
     """Write `state` into the directory `path`, in place of the state that was saved there before.
 
-    The older state goes only when the new one is whole, so a kill at any moment leaves one of
-    them. Nothing else in the directory is deleted. Under `jax.distributed`, every process makes
-    this call, with a path that all can reach.
+    The older state goes only when the new one has been read back, so a kill at any moment leaves
+    one of them. Nothing else in the directory is deleted. Under `jax.distributed`, every process
+    makes this call, with a path that all can reach.
+
+    Raises:
+        ValueError: `path` is a URL that Orbax cannot write to.
+        OSError: The new state could not be written or read back. The older one stays.
     """
     _check_is_state("state", state)
     if is_traced(state):
@@ -73,7 +78,9 @@ def restore(path: str | os.PathLike[str], like: State) -> State:
             return jax.ShapeDtypeStruct(found.shape, found.dtype, sharding=slots[name].sharding)
         return np.empty(found.shape, found.dtype)
 
-    return opening.state(opening.renamed(saved.read(jax.tree.map_with_path(target, types))))
+    state = opening.state(opening.renamed(saved.read(jax.tree.map_with_path(target, types))))
+    # The state of the Optimistix adapter is of a subclass, with one more leaf.
+    return jax.tree.map(fitting.concrete, dataclasses.replace(like, **vars(state)))
 
 
 def migrate(leaves: Any, like: Like) -> Like:
@@ -90,7 +97,7 @@ def migrate(leaves: Any, like: Like) -> Like:
             come from another method, preconditioner or shape of problem.
     """
     kinds = (State, AdaptiveState)
-    nodes, structure = jax.tree.flatten(like, lambda node: isinstance(node, kinds))
+    nodes, structure = jax.tree.flatten(like, lambda node: type(node) in kinds)
     places = [place for place, node in enumerate(nodes) if isinstance(node, kinds)]
     if len(places) != 1:
         raise TypeError(

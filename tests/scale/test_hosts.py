@@ -16,9 +16,10 @@ EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "several_hosts.py"
 # interface exists.
 UNSHARE = ["unshare", "--net", "--uts"]
 SET_UP = "hostname localhost && ip link set lo up"
+# Each process reaches a folder of such a name through a link of its own.
 TWO_PROCESSES = """
-timeout 300 "$0" "$1" 127.0.0.1:29500 2 0 "$2/run" > "$2/0.out" & first=$!
-timeout 300 "$0" "$1" 127.0.0.1:29500 2 1 "$2/run" > "$2/1.out"; second=$?
+timeout 300 "$0" "$1" 127.0.0.1:29500 2 0 "$2/lr=[0.1]" > "$2/0.out" & first=$!
+timeout 300 "$0" "$1" 127.0.0.1:29500 2 1 "$2/lr=[0.1]" > "$2/1.out"; second=$?
 wait $first && exit $second
 """
 

@@ -92,6 +92,69 @@ def test_a_folder_of_the_first_release_can_be_saved_into(tmp_path):
     assert old.items() <= files(tmp_path).items()
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lr=[0.1]/run",
+        "a**b?",
+        "back\\slash",
+        "gs:",
+        "a://b",
+        "a.__lock",
+        "%20 #é中{a,b}|'\n",
+        "\udcff",
+    ],
+    ids=ascii,
+)
+def test_a_folder_may_have_any_name(tmp_path, name):
+    path = f"{tmp_path}/{name}"
+    assert folder.latest(path) is None
+    folder.write(path, tree(1))
+    folder.write(path, tree(2))
+    assert value_in(path) == 2 and folder.latest(path)._checksums()
+    assert names(Path(path)) == {"state_2"} and len(names(tmp_path)) == 1
+
+
+def test_a_name_is_no_pattern_for_its_neighbours(tmp_path):
+    folder.write(tmp_path / "a", tree(1))
+    (tmp_path / "a" / "state_2.jaxnc-claim").touch()
+    theirs = files(tmp_path / "a")
+    folder.write(tmp_path / "*", tree(2))
+    assert value_in(tmp_path / "*") == 2 and files(tmp_path / "a") == theirs
+
+
+@pytest.mark.parametrize("name", ["lr=[0.1]", "back\\slash"])
+def test_a_save_that_orbax_left_unmerged_opens(tmp_path, name):
+    """Earlier releases gave Orbax the name as it was."""
+    path, sums = tmp_path / name, ocp.args.JsonSave(checksums.of_leaves(tree(1)))
+    with ocp.Checkpointer(ocp.CompositeCheckpointHandler()) as checkpointer:
+        items = ocp.args.Composite(default=ocp.args.StandardSave(tree(1)), jaxnc_1=sums)
+        checkpointer.save(path / "state_1", args=items)
+    before = files(tmp_path)
+    assert folder.latest(path).types()["x"].shape == (3,) and value_in(path) == 1
+    assert files(tmp_path) == before
+    folder.write(path, tree(2))
+    assert value_in(path) == 2 and names(path) == {"state_2"}
+
+
+def test_a_save_that_does_not_open_replaces_nothing(tmp_path, either_rule):
+    folder.write(tmp_path, tree(1))
+    with pytest.MonkeyPatch.context() as patch:
+        save = ocp.args.StandardSave
+        patch.setattr(ocp.args, "StandardSave", lambda _: save(tree(-1)))  # as a bad disk would
+        with pytest.raises(OSError, match=r"does not open.*checksum"):
+            folder.write(tmp_path, tree(2))
+    assert value_in(tmp_path) == 1
+    folder.write(tmp_path, tree(3))
+    assert value_in(tmp_path) == 3 and len(names(tmp_path)) == 1
+
+
+@pytest.mark.parametrize(("name", "words"), [("[0.1]", "square brackets"), ("a", "does not know")])
+def test_a_url_that_cannot_work_is_refused_at_once(name, words):
+    with pytest.raises(ValueError, match=words):
+        folder.write(f"unheardof://{name}", tree(1))
+
+
 def test_a_tilde_is_the_home_directory(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)
