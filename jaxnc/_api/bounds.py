@@ -1,8 +1,10 @@
 """`bounds=`, checked and laid out as two vectors."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +14,27 @@ from jaxnc._checks import is_array, is_traced
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing.parameters import Layout, PyTree
 
-Bounds = tuple[PyTree, PyTree]
+Bounds = Any  # (lower, upper), [lower, upper], or a `scipy.optimize.Bounds`
 
 _NO_BOUND = (-np.inf, np.inf)
+# For two parameters, tuple(zip(*pairs)) would be as ambiguous as the pairs.
+_FOR_PAIRS = "For SciPy's pairs, write bounds=scipy.optimize.Bounds(*zip(*pairs))."
+
+
+class Sides(NamedTuple):
+    """Bounds that came by name, and so are never SciPy's pairs."""
+
+    lower: PyTree
+    upper: PyTree
 
 
 def check_form(bounds: Any) -> None:
-    if bounds is not None and not (isinstance(bounds, tuple) and len(bounds) == 2):
+    is_sequence = isinstance(bounds, tuple | list)
+    if not (bounds is None or _is_scipys(bounds) or (is_sequence and len(bounds) == 2)):
         raise TypeError(
-            "bounds must be a tuple (lower, upper), such as (0, None), but it is a "
-            f"{type(bounds).__name__}"
-            + (f" of {len(bounds)}" if isinstance(bounds, tuple | list) else "")
+            "bounds must be a tuple (lower, upper), such as (0, None), or a scipy.optimize.Bounds, "
+            f"but it is a {type(bounds).__name__}"
+            + (f" of {len(bounds)}" if is_sequence else "")
             + ". For SciPy's list of pairs, write bounds=tuple(zip(*pairs))."
         )
 
@@ -32,7 +44,9 @@ def as_vectors(bounds: Bounds, layout: Layout, x: Vector) -> tuple[Vector, Vecto
     skeleton = layout.skeleton
     places = skeleton.structure.unflatten(range(len(skeleton.leaves)))
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
-    sides = [_leaves(side, places, which) for which, side in enumerate(bounds)]
+    if isinstance(places, int) and layout.shapes == ((2,),):
+        _check_not_pairs(bounds)
+    sides = [_leaves(side, places, which) for which, side in enumerate(_sides(bounds))]
     types, pieces = iter(zip(layout.shapes, layout.dtypes, strict=True)), []
     for name, static, *pair in zip(names, skeleton.leaves, *sides, strict=True):
         if static is None:
@@ -45,6 +59,54 @@ def as_vectors(bounds: Bounds, layout: Layout, x: Vector) -> tuple[Vector, Vecto
         for side in zip(*pieces, strict=True)
     )
     return lower, upper
+
+
+def _is_scipys(bounds: Any) -> bool:
+    return isinstance(bounds, getattr(sys.modules.get("scipy.optimize"), "Bounds", ()))
+
+
+def _sides(bounds: Bounds) -> Any:
+    if not _is_scipys(bounds):
+        return bounds
+    # SciPy holds one number as an array of one entry, and None in an array of objects.
+    sides = np.asarray(bounds.lb), np.asarray(bounds.ub)
+    return [s.item() if s.size == 1 else s.tolist() if s.dtype == object else s for s in sides]
+
+
+def _check_not_pairs(bounds: Bounds) -> None:
+    """For two parameters, SciPy's (min, max) of each has the shape of (lower, upper)."""
+    if type(bounds) not in (tuple, list) or not all(map(_is_pair, bounds)):
+        return
+    room: Any = np.ones(2)  # that of each pair, which may be any if it is traced
+    if not is_traced(bounds):
+        if np.array_equal(bounds[0][1], bounds[1][0]):
+            return  # the two readings agree
+        lows, highs = (
+            np.array([absent if pair[which] is None else pair[which] for pair in bounds], float)
+            for which, absent in enumerate(_NO_BOUND)
+        )
+        room = (lows < highs).astype(int) - (lows > highs)
+    doubt = (
+        f"For two parameters, bounds={bounds!r} could be (lower, upper), or SciPy's (min, max) of "
+        "each parameter."
+    )
+    remedy = f"For (lower, upper), write a tuple of two arrays. {_FOR_PAIRS}"
+    if isinstance(bounds, list):
+        if min(room) >= 0 and max(room) > 0:
+            raise TypeError(f"{doubt} {remedy}")
+    elif min(room) > 0 and not any(map(is_array, bounds)):
+        warnings.warn(f"{doubt} It is read as (lower, upper). {remedy}", stacklevel=6)
+
+
+def _is_pair(side: Any) -> bool:
+    if is_array(side):
+        return side.shape == (2,) and not jnp.iscomplexobj(side)
+    return isinstance(side, tuple | list) and len(side) == 2 and all(map(_is_bound, side))
+
+
+def _is_bound(entry: Any) -> bool:
+    is_scalar = is_array(entry) and entry.shape == () and not jnp.iscomplexobj(entry)
+    return entry is None or isinstance(entry, numbers.Real) or is_scalar
 
 
 def _leaves(side: PyTree, places: PyTree, which: int) -> list[Any]:
@@ -81,6 +143,7 @@ def _pieces(name: str, pair: list[Any], shape: tuple[int, ...], dtype: Any) -> l
         raise ValueError(
             f"bounds leave no room for {name}: its lower bound must be at most its upper bound, "
             "and neither may shut out every number. Write bounds=(lower, upper)."
+            + (f" {_FOR_PAIRS}" if shape == (2,) else "")
         )
     is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
     if is_complex and (

@@ -41,8 +41,8 @@ def minimize(
         x0: Any pytree. Its float and complex arrays are optimised; other leaves stay as they are.
         args: A tuple. Its arrays and Python floats are traced; its other leaves are static.
         method: `"adaptive"`, `"curvilinear"`, `"paper"`, `"paper-curvilinear"`, or a `Method`.
-        bounds: A tuple `(lower, upper)`. Each side is like `x0`, but None, a number or an array
-            that broadcasts may stand for a subtree. `fun` is evaluated only inside them.
+        bounds: `(lower, upper)`, or SciPy's `Bounds`. Each side is like `x0`, but None, a number or
+            an array that broadcasts may stand for a subtree. `fun` is evaluated only inside them.
         gtol: Success needs |g|₂ ≤ `gtol`. None is the method's own rule.
         max_steps: The greatest number of steps.
         max_cost: A hard cap on `result.cost`, which is work counted in gradients.

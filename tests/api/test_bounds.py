@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxnc
@@ -48,6 +49,54 @@ def test_the_remedy_for_a_list_of_pairs_works():
     layout, x, _ = Layout.split(np.zeros(3))
     box = box_option.as_vectors(tuple(zip(*pairs, strict=True)), layout, x)
     assert_array_equal(box, [[[0, -INF, 2]], [[INF, 1, 3]]])
+
+
+def box_of(bounds, x0):
+    box_option.check_form(bounds)
+    layout, x, _ = Layout.split(x0)
+    return [side[0] for side in box_option.as_vectors(bounds, layout, x)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("bounds", "lower", "upper"),
+    [
+        ([0, None], [0, 0], [INF, INF]),
+        ([np.zeros(3), [1, 2, None]], [0, 0, 0], [1, 2, INF]),
+        ([np.zeros(2), np.ones(2)], [0, 0], [1, 1]),  # as pairs, they would fix both parameters
+        ([(1, 0), (2, 3)], [1, 0], [2, 3]),  # as pairs, the first would cross
+        (((0, 0), (None, None)), [0, 0], [INF, INF]),
+        (((0, None), (None, 5)), [0, -INF], [INF, 5]),  # the two readings agree
+        ((np.array([0, 1]), np.array([2, 3])), [0, 1], [2, 3]),
+        (box_option.Sides((0, 1), (2, 3)), [0, 1], [2, 3]),
+        (scipy.optimize.Bounds([0, 1], [2, 3]), [0, 1], [2, 3]),
+        (scipy.optimize.Bounds(*zip((0, None), (None, 1), strict=True)), [0, -INF], [INF, 1]),
+        (scipy.optimize.Bounds(ub=1), [-INF] * 3, [1] * 3),
+    ],
+    ids=str,
+)
+def test_a_form_with_one_reading_is_taken_in_silence(bounds, lower, upper):
+    assert_array_equal(box_of(bounds, np.zeros(len(lower))), [lower, upper])
+
+
+def test_scipys_bounds_of_one_number_apply_to_every_leaf():
+    x0 = {"a": np.zeros(()), "b": np.zeros(2)}
+    assert_array_equal(box_of(scipy.optimize.Bounds(0, 1), x0), [[0] * 3, [1] * 3])
+
+
+def test_what_may_be_scipys_two_pairs_warns_as_a_tuple_and_is_refused_as_a_list():
+    pairs, advice = ((0, None), (0, None)), r"Bounds\(\*zip\(\*pairs\)\)"
+    with pytest.warns(UserWarning, match=advice):
+        assert_array_equal(box_of(pairs, np.zeros(2)), [[0, -INF], [0, INF]])
+    with pytest.warns(UserWarning, match="read as .lower, upper") as caught:
+        jax.eval_shape(lambda x: jaxnc.Solver(jnp.sum, bounds=pairs).init(x), np.zeros(2))
+    assert caught[0].filename == __file__
+    with pytest.raises(TypeError, match=advice):
+        box_of(list(pairs), np.zeros(2))
+    with pytest.raises(TypeError, match=advice):
+        jax.eval_shape(lambda top: box_of([(0, top), (0, top)], np.zeros(2)), 1.0)
+    with pytest.warns(UserWarning), pytest.raises(ValueError, match=f"no room.*{advice}"):
+        box_of(((0, 5), (1, 2)), np.zeros(2))
 
 
 @pytest.mark.parametrize(
