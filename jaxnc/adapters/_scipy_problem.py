@@ -46,6 +46,10 @@ class Problem:
         self._hess, self._hessp = hess if callable(hess) else None, hessp
         self._absolute_step, self._relative_step = absolute_step, relative_step
         self._lower, self._upper = box
+        # A relative step says that small entries have a scale of their own. Products take it from
+        # the start, since a second difference would drown in rounding where an entry nears zero.
+        is_relative = relative_step is not None and absolute_step is None and self._jac is None
+        self._units = np.where(is_relative & (x0 != 0), np.minimum(np.abs(x0), 1), 1)
         self.nfev = self.njev = self.nhev = 0
         self._evaluate = _remembering_last(self._evaluate_afresh)
         self._hessian_at = _remembering_last(self._hessian_afresh)
@@ -98,10 +102,18 @@ class Problem:
         if self._jac is not None:
             self.njev += 1
             return _vector(self._jac(x.copy(), *self._args), x, "The result of jac")
+        return self._difference_gradient(x, self._steps(x))
+
+    def _steps(self, x: ndarray) -> ndarray:
+        """As in SciPy's `approx_derivative`: the default stands in for a step that x would lose."""
+        default = self._eps ** (1 / 3) * np.maximum(1, np.abs(x))
         if self._absolute_step is not None:
-            return self._difference_gradient(x, np.broadcast_to(self._absolute_step, x.shape))
-        relative = self._eps ** (1 / 3) if self._relative_step is None else self._relative_step
-        return self._difference_gradient(x, relative * np.maximum(1, np.abs(x)))
+            asked = np.asarray(self._absolute_step)
+        elif self._relative_step is not None:
+            asked = self._relative_step * np.abs(x)
+        else:
+            return default
+        return np.where(x + asked == x, default, asked)
 
     def _difference_gradient(self, x: ndarray, steps: ndarray) -> ndarray:
         def value_at(i: int, offset: float) -> float:
@@ -147,12 +159,13 @@ class Problem:
         if not v.any():
             return v
         # The size of the entries of x that v moves, in multiples of v.
-        scale = (1 + np.abs(x)) @ np.abs(v) / (v @ v)
+        along = v / self._units
+        scale = (1 + np.abs(x) / self._units) @ np.abs(along) / (along @ along)
         if self._jac is not None or self._autodiff:
             return self._slope_in_box(self._gradient, x, v, self._eps ** (1 / 3) * scale)
         # A second difference of values needs longer steps, at both levels.
         relative = self._eps ** (1 / 4)
-        steps = relative * np.maximum(1, np.abs(x))
+        steps = relative * np.maximum(self._units, np.abs(x))
         gradient = functools.partial(self._difference_gradient, steps=steps)
         return self._slope_in_box(gradient, x, v, relative * scale)
 

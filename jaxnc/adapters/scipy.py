@@ -68,7 +68,7 @@ def adaptive(
         disp: Print a summary at the end.
         return_all: Keep every iterate in `result.allvecs`.
         eps: The absolute step of a gradient by differences.
-        finite_diff_rel_step: Its step relative to max(1, |x|), if `eps` is None.
+        finite_diff_rel_step: Its step relative to |x|, if `eps` is None.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der

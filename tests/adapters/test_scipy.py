@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from scipy import optimize
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.optimize._numdiff import approx_derivative
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import logsumexp, softmax
 
@@ -298,6 +299,34 @@ def test_other_options(capsys):
     result = solve(lambda x: x**2 @ [1.0, 1e6], options={"preconditioner": inverse})
     assert result.success and inverse.points
     np.testing.assert_allclose(result.x, 0, atol=1e-8)
+
+
+def test_a_relative_step_stays_relative_below_one():
+    t = np.linspace(0, 2e-5, 50)
+
+    def misfit(p):
+        return np.sum((p[0] * np.exp(-t / p[1]) - 2 * np.exp(-t / 4e-6)) ** 2)
+
+    options = {"finite_diff_rel_step": 1e-5}
+    with np.errstate(over="ignore"):
+        result = solve(misfit, [1, 1e-5], jac="3-point", options=options)
+    assert result.success and result.min_curvature > 0
+    np.testing.assert_allclose(result.x, [2, 4e-6], rtol=1e-7)
+
+    # Here the steps shrink with x, until the loss no longer feels them.
+    result = solve(lambda x: np.sum(np.cosh(x)), [1, -2], options=options)
+    assert result.success
+    np.testing.assert_allclose(result.x, 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("x0", [(0.0, -3e-7), (0.5, 1e20)])
+@pytest.mark.parametrize("options", [{"finite_diff_rel_step": [1e-3, 1e-4]}, {"eps": 1e-3}])
+def test_differences_visit_the_points_that_scipys_do(x0, options):
+    ours, theirs = Counted(np.sum), Counted(np.sum)
+    solve(ours, x0, options=options | {"maxiter": 0})
+    steps = {"rel_step": options.get("finite_diff_rel_step"), "abs_step": options.get("eps")}
+    approx_derivative(theirs, x0, "3-point", **steps)
+    np.testing.assert_allclose(sorted(set(ours.points)), sorted(theirs.points), rtol=1e-15)
 
 
 def test_a_start_that_is_not_finite_is_a_status():
