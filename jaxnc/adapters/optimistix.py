@@ -1,25 +1,25 @@
 """jaxnc as a solver for `optimistix.minimise`."""
 
 import dataclasses
-import traceback
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
-from jaxnc._api.bounds import Bounds
+from jaxnc._api.bounds import Bounds, Sides
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.solver import PreconditionerOption, Solver
-from jaxnc._api.state import State
 from jaxnc._method.box import Box
 from jaxnc._method.records import Status
 from jaxnc._method.termination import Control, first_of, steered
 from jaxnc._optional import require
 from jaxnc._tracing.parameters import PyTree
+from jaxnc.adapters._optimistix_adjoint import refuse_wrong_derivatives
+from jaxnc.adapters._optimistix_state import Run
 
 if TYPE_CHECKING:
     import optimistix
@@ -31,19 +31,11 @@ __all__ = ["Adaptive"]
 _FAILURES = {
     Status.MAX_STEPS: optimistix.RESULTS.nonlinear_max_steps_reached,
     Status.MAX_COST: optimistix.RESULTS.nonlinear_max_steps_reached,
-    # `stagnation` is Lineax's, and its message advises options of GMRES.
-    Status.STALLED: optimistix.RESULTS.nonlinear_divergence,
+    Status.STALLED: optimistix.RESULTS.stagnation,
     Status.NOT_FINITE: optimistix.RESULTS.nonfinite,
     Status.UNBOUNDED: optimistix.RESULTS.nonlinear_divergence,
 }
 _STATS = ("status", "grad_norm", "min_curvature", "nfev", "njev", "nhev", "cost")
-
-
-class _Run(NamedTuple):
-    state: State
-    # The run is done, and a step has started from its last point. A wrapper such as
-    # `BestSoFarMinimiser` learns of a point only when a step starts from it.
-    finished: Array
 
 
 class Adaptive(optimistix.AbstractMinimiser):
@@ -57,8 +49,9 @@ class Adaptive(optimistix.AbstractMinimiser):
     `options={"lower": ..., "upper": ...}` gives the two sides of `jaxnc.minimize`'s `bounds`. The
     solution then has no derivative here; that of `jaxnc.minimize` has.
 
-    A stall and an unbounded loss are both `RESULTS.nonlinear_divergence`.
+    A stall is `RESULTS.stagnation`, and an unbounded loss is `RESULTS.nonlinear_divergence`.
     `solution.stats` holds the `jaxnc.Status` as `"status"`, and the counts of a `jaxnc.Result`.
+    `solution.state` is a `jaxnc.State`.
 
     Args:
         rtol: The relative tolerance.
@@ -98,21 +91,17 @@ class Adaptive(optimistix.AbstractMinimiser):
         f_struct: Any,
         aux_struct: Any,
         tags: Any,
-    ) -> _Run:
-        if _bounds(options) is not None and _in_implicit_adjoint():
-            raise TypeError(
-                "With bounds, the derivative from optimistix.minimise would be wrong, because its "
-                "adjoint takes the gradient to be zero. Call jaxnc.minimize(fun, y0, args, "
-                "bounds=(lower, upper)), whose derivatives respect the bounds."
-            )
-        return _Run(self._solver(fn, args, options).init(y), jnp.bool_(False))
+    ) -> Run:
+        if _bounds(options) is not None:
+            refuse_wrong_derivatives()
+        return Run.of(self._solver(fn, args, options).init(y), jnp.bool_(False))
 
     def step(
-        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
-    ) -> tuple[PyTree, _Run, PyTree]:
-        before = result_of(state.state)
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: Run, tags: Any
+    ) -> tuple[PyTree, Run, PyTree]:
+        before = result_of(state)
         solver = self._solver(fn, args, options)
-        stepped = solver.step(state.state)
+        stepped = solver.step(state)
         after = result_of(stepped)
         iterate, layout = stepped._iterate, stepped._labels.layout
         x, grad = iterate.point.x, iterate.point.grad
@@ -122,12 +111,12 @@ class Adaptive(optimistix.AbstractMinimiser):
         control = self._steered(iterate.control, before, after, slopes)
         stepped = stepped._with(iterate._replace(control=control))
         # Optimistix expects the aux of the point that came in.
-        return after.x, _Run(stepped, stepped.done & (after.nit == before.nit)), before.aux
+        return after.x, Run.of(stepped, stepped.done & (after.nit == before.nit)), before.aux
 
     def terminate(
-        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: _Run, tags: Any
+        self, fn: Any, y: PyTree, args: PyTree, options: Any, state: Run, tags: Any
     ) -> tuple[Array, optimistix.RESULTS]:
-        status = jnp.where(state.finished, result_of(state.state).status, Status.RUNNING)
+        status = jnp.where(state.finished, result_of(state).status, Status.RUNNING)
         result: Any = optimistix.RESULTS.successful
         for failure, name in _FAILURES.items():
             result = optimistix.RESULTS.where(status == failure, name, result)
@@ -140,11 +129,11 @@ class Adaptive(optimistix.AbstractMinimiser):
         aux: PyTree,
         args: PyTree,
         options: Any,
-        state: _Run,
+        state: Run,
         tags: Any,
         result: Any,
     ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-        last = result_of(state.state)
+        last = result_of(state)
         stats = {name: getattr(last, name) for name in _STATS}
         stats["status"] = first_of((state.finished, last.status), otherwise=Status.MAX_STEPS)
         return last.x, last.aux, stats
@@ -183,14 +172,4 @@ class Adaptive(optimistix.AbstractMinimiser):
 
 def _bounds(options: Any) -> Bounds | None:
     lower, upper = (options.get(side) if options else None for side in ("lower", "upper"))
-    return None if lower is None and upper is None else (lower, upper)
-
-
-def _in_implicit_adjoint() -> bool:
-    """Whether the adjoint's rule is tracing this solve.
-
-    Optimistix gives a solver no other sign. The rule differentiates `fn` at the solution, and no
-    tangent enters the solver, so a `custom_jvp` here could neither refuse nor correct it.
-    """
-    frames = traceback.walk_stack(None)
-    return any(frame.f_code.co_name == "_implicit_impl_jvp" for frame, _ in frames)
+    return None if lower is None and upper is None else Sides(lower, upper)

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxnc
+from jaxnc.adapters import _optimistix_adjoint
 from jaxnc.adapters.optimistix import Adaptive
 
 TIGHT = Adaptive(rtol=1e-8, atol=1e-8)
@@ -61,7 +62,7 @@ def test_each_failure_has_its_result():
 
     cases = [
         ([0, 1, 1], 1, optx.RESULTS.successful, jaxnc.Status.CONVERGED),
-        ([1, 0, 0], 1, optx.RESULTS.nonlinear_divergence, jaxnc.Status.STALLED),
+        ([1, 0, 0], 1, optx.RESULTS.stagnation, jaxnc.Status.STALLED),
         ([0, 0, -1], 1, optx.RESULTS.nonlinear_divergence, jaxnc.Status.UNBOUNDED),
         ([0, np.nan, 1], 1, optx.RESULTS.nonfinite, jaxnc.Status.NOT_FINITE),
     ]
@@ -69,7 +70,6 @@ def test_each_failure_has_its_result():
         solution = run(np.float64(weights), np.float64(y0))
         assert solution.stats["status"] == status
         assert solution.result == result
-        assert "linear solve has" not in optx.RESULTS[solution.result]
 
     solution = optx.minimise(
         lambda y, _: (jnp.cosh(y), y), TIGHT, 20.0, has_aux=True, max_steps=2, throw=False
@@ -144,3 +144,42 @@ def test_bounds_come_from_the_options_and_refuse_a_derivative():
     for derivative in (jax.jacfwd, jax.jacrev):
         with pytest.raises(TypeError, match=r"With bounds.*jaxnc\.minimize"):
             derivative(lambda centre: solve(centre).value)(centre)
+
+
+def test_bounds_are_refused_where_a_derivative_would_go_unnoticed(monkeypatch):
+    def traced(options):
+        return jax.eval_shape(lambda: optx.minimise(lambda y, _: y**2, TIGHT, 1.0, None, options))
+
+    monkeypatch.setattr(_optimistix_adjoint, "_RULE", "a name that Optimistix has dropped")
+    untested = _optimistix_adjoint._rule_is_seen.__wrapped__
+    monkeypatch.setattr(_optimistix_adjoint, "_rule_is_seen", untested)
+    with pytest.raises(RuntimeError, match=r"Bounds are refused.*jaxnc\.minimize"):
+        traced({"lower": 0.5})
+    assert traced({}).value.shape == ()
+
+
+def test_the_solutions_state_is_a_state_and_a_named_pair(tmp_path):
+    def loss(y, _=None):
+        return jnp.sum((y**2 - 1) ** 2)
+
+    solution, solver = optx.minimise(loss, TIGHT, jnp.zeros(2)), jaxnc.Solver(loss)
+    run = solution.state
+    assert isinstance(run, jaxnc.State) and run.done and solver.result(run).success
+    np.testing.assert_array_equal(run.x, solution.value)
+
+    state, finished = run
+    assert type(state) is type(run.state) is type(run[0]) is jaxnc.State
+    assert finished and run.finished and not run._replace(finished=jnp.bool_(False)).finished
+    assert len(run) == 2 and list(run._asdict()) == ["state", "finished"]
+    assert len(jax.tree.leaves(run)) == len(jax.tree.leaves(state)) + 1
+
+    jaxnc.checkpoint.save(tmp_path, run)
+    restored = jaxnc.checkpoint.restore(tmp_path, run)
+    migrated = jaxnc.checkpoint.migrate(jax.tree.leaves(run), run)
+    for opened, saved in [
+        (restored, run),
+        (migrated, run),
+        (jaxnc.checkpoint.restore(tmp_path, state), state),
+    ]:
+        jax.tree.map(np.testing.assert_array_equal, opened, saved)
+    assert not solver.refresh(run).finished
