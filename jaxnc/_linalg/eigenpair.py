@@ -54,7 +54,8 @@ def leftmost(
     def target(value: Array, norm: Array) -> Array:
         return jnp.maximum(tol * jnp.abs(value), ROUNDING_MULTIPLE * noise * norm)
 
-    # Both passes go through this one call, so that they round alike.
+    # The passes must round alike: once the Lanczos vectors lose their orthogonality, a last bit
+    # changes all that follow. So both passes are begun and advanced by this one piece of code.
     def stretch(cycle: _Cycle) -> _Cycle:
         request = Request(cycle.limit, 0, past_pivots=True, weights=cycle.weights)
         run = lanczos.advance(operator, cycle.run, request)
@@ -92,10 +93,10 @@ def leftmost(
             done=done,
         )
 
-    vector = _unit(start)
-    zero, rows = jnp.zeros((), dtype), jnp.zeros((_LONGEST_CYCLE, 2), dtype)
-    run = lanczos.start(operator, vector, None, rows)
-    first = _Cycle(Eigenpair(zero, vector, zero, no), run, one, rows[:, 0], no, zero, one - 1, no)
+    # The loop opens as if a second pass had just summed `start`.
+    zero, rows, none = jnp.zeros((), dtype), jnp.zeros((_LONGEST_CYCLE, 2), dtype), jnp.int32(0)
+    run = lanczos.start(operator, start, None, rows)._replace(s=start)
+    first = _Cycle(Eigenpair(zero, start, zero, no), run, none, rows[:, 0], ~no, zero, none, no)
     last = lax.while_loop(lambda cycle: ~cycle.done, stretch, first)
     return dataclasses.replace(last.pair, converged=last.pair.converged & jnp.isfinite(last.norm))
 

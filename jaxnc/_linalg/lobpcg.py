@@ -17,6 +17,7 @@ from jaxnc._linalg.blocks import times
 class Accuracy(NamedTuple):
     tol: Array  # a share of each |eigenvalue|
     rounding: float  # a share of the operator's norm
+    required: Array  # how many of the first pairs must meet it
 
     def met(self, values: Array, residuals: Array, norm: Array) -> Array:
         return residuals <= jnp.maximum(self.tol * jnp.abs(values), self.rounding * norm)
@@ -123,5 +124,6 @@ def _pairs(
 ) -> Pairs:
     poison = jnp.where(jnp.isfinite(values + norm), 0, jnp.nan).astype(values.dtype)
     values, residuals = values + poison, residuals + poison
-    converged = accuracy.met(values, residuals, norm).all()
+    optional = jnp.arange(len(values)) >= accuracy.required
+    converged = (accuracy.met(values, residuals, norm) | optional).all()
     return Pairs(values, vectors + poison[:, None], residuals, converged)

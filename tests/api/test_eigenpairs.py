@@ -207,6 +207,7 @@ def test_new_data_and_options_compile_nothing(caplog, iterating):
         ({"k": 2.0}, TypeError, "k must be an integer"),
         ({"k": N + 1}, ValueError, f"k must be at most {N}, the number of variables"),
         ({"k": 6, "orthogonal_to": np.eye(N)[2:]}, ValueError, "k must be at most 2"),
+        ({"k": None, "orthogonal_to": np.eye(N)}, ValueError, "spans every direction"),
         ({"which": "larges"}, ValueError, "Did you mean 'largest'"),
         ({"orthogonal_to": np.ones(N)}, ValueError, "with a leading axis"),
         ({"orthogonal_to": {"x": np.ones((1, N))}}, ValueError, "orthogonal_to must be like x"),
@@ -228,3 +229,21 @@ def test_mistakes_under_transformations_are_named():
         jax.grad(lambda a: pairs_of(a).values[0])(np.eye(N))
     with pytest.raises(ValueError, match="k = 1,000 with 1,000,000 variables is too large"):
         jax.eval_shape(lambda: jaxnc.eigenpairs(jnp.sum, jnp.zeros(10**6), k=1000))
+
+
+def test_k_left_out_asks_for_no_more_pairs_than_there_are():
+    def pairs(n, orthogonal_to=None):
+        def fun(x):
+            return jnp.arange(n) @ x**2 / 2
+
+        return jaxnc.eigenpairs(fun, jnp.zeros(n), orthogonal_to=orthogonal_to)
+
+    twice = np.eye(8)[[0, 1, 2, 2]]
+    for found, expected in [
+        (pairs(1), [0]),
+        (pairs(8), range(6)),
+        (pairs(8, twice), range(3, 8)),
+        (jax.jit(pairs, static_argnums=0)(8, twice), [*range(3, 8), np.nan]),
+    ]:
+        assert found.converged
+        np.testing.assert_allclose(found.values, expected, atol=1e-12)

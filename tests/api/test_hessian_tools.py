@@ -59,6 +59,21 @@ def test_leftmost_eigenpair_matches_numpy(name):
         assert residual <= 1.5e-8 * abs(pair.value) + rounding
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_more_work_gives_a_better_leftmost_eigenpair(dtype):
+    def value(seed, max_cost):
+        keywords = {"max_cost": max_cost, "key": jax.random.key(seed)}
+        return jaxnc.leftmost_eigenpair(separable, 0 * diagonal, (diagonal,), **keywords).value
+
+    def separable(x, diagonal):
+        return jnp.sum(diagonal * x**2) / 2
+
+    diagonal = (np.geomspace(1e-4, 1, 1700) - 1e-3).astype(dtype)
+    for seed in range(8):
+        short, long = value(seed, 1000), value(seed, 10_000)
+        assert long < short < -8.5e-4 and long == pytest.approx(-9e-4, rel=2e-3)
+
+
 @pytest.mark.parametrize("name", SPECTRA)
 def test_inverse_hvp_matches_numpy(name):
     for seed in range(3):

@@ -18,8 +18,10 @@ from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton, refuse_derivatives
 
 _SIGNS = {"smallest": 1, "largest": -1}
+_DEFAULT_K = 6
 _MOST_ITERATIONS = 20_000
 _BLOCKS_STORED = 11
+_DERIVATIVE_OF_A_VALUE = " The derivative of a value is that of v'Hv, with its vector v held fixed."
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +46,7 @@ def eigenpairs(
     fun: Callable[..., Array],
     x: PyTree,
     args: tuple[Any, ...] = (),
-    k: int = 6,
+    k: int | None = None,
     which: str = "smallest",
     orthogonal_to: PyTree = None,
     *,
@@ -61,7 +63,8 @@ def eigenpairs(
         fun: `fun(x, *args)` returns a real scalar.
         x: Any pytree that `minimize` takes.
         args: A tuple, as for `minimize`.
-        k: The number of pairs. A repeated eigenvalue counts once for each copy.
+        k: The number of pairs. A repeated eigenvalue counts once for each copy. None is 6, or all
+            the pairs if there are fewer.
         which: "smallest" or "largest". The sign counts, so −5 is smaller than 0.
         orthogonal_to: Directions to leave out, like `x` with a leading axis. They need be neither
             orthogonal nor independent. The pairs are then those of H in the remaining directions.
@@ -86,9 +89,10 @@ def eigenpairs(
         True 1.382 1.382 3.618
     """
     layout, point, frozen = Layout.split(x, "x")
-    n, k = vectors.size(point), shared.static_count("k", k)
-    if k > n:
-        raise ValueError(f"k must be at most {n}, the number of variables, but it is {k}.")
+    n = vectors.size(point)
+    refusal = shared.no_derivative("eigenpairs") + _DERIVATIVE_OF_A_VALUE
+    excluded = _excluded(refuse_derivatives(_directions(orthogonal_to, layout, n), refusal))
+    k, required = _count_pairs(k, excluded)
     _checks.one_of("which", which, _SIGNS)
     batch_size = shared.static_count("batch_size", batch_size)
     size = min(k + max(1, k // 3), n)  # the spare vectors widen the gap that sets the rate
@@ -96,18 +100,15 @@ def eigenpairs(
     stored = _BLOCKS_STORED * size * n
     shared.check_memory(f"k = {k:,} with {n:,} variables", stored, layout, max_bytes, "Lower k")
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
-    inputs, point, directions = refuse_derivatives(
-        (inputs, point, _directions(orthogonal_to, layout, n)),
-        shared.no_derivative("eigenpairs")
-        + " The derivative of a value is that of v'Hv, with its vector v held fixed.",
-    )
+    inputs, point = refuse_derivatives((inputs, point), refusal)
     products = None if max_cost is None else (max_cost - 1) / 2
     affordable = products is None or (not _checks.is_traced(products) and products >= n)
     dense = bool(affordable) and n <= max(shared.SMALL, 3 * size)
     pairs = shared.compiled(_solve, objective, k, None if dense else size, batch_size)(
         inputs,
         point,
-        _excluded(directions, k),
+        excluded,
+        required,
         np.asarray(_SIGNS[which], layout.dtype),
         option_arrays.scalar(shared.noise(objective) ** 0.5 if tol is None else tol, layout.dtype),
         option_arrays.count(_MOST_ITERATIONS if products is None else products / size),
@@ -139,21 +140,34 @@ def _directions(orthogonal_to: PyTree, layout: Layout, n: int) -> Any:
         ) from error
 
 
-def _excluded(directions: Array, k: int) -> Array:
+def _excluded(directions: Array) -> Array:
     """An orthonormal basis of the directions. Under a transformation, a mistake gives NaN."""
     if len(directions) == 0:
         return directions
     basis = shared.compiled(blocks.span)(directions)
-    if not _checks.is_traced(basis):
-        if not np.isfinite(directions).all():
-            raise ValueError("orthogonal_to must be finite, but it holds NaN or inf.")
-        left = basis.shape[1] - np.any(np.asarray(basis), axis=1).sum()
-        if k > left:
-            raise ValueError(
-                f"k must be at most {left}, the number of directions that orthogonal_to leaves, "
-                f"but it is {k}."
-            )
+    if not _checks.is_traced(basis) and not np.isfinite(directions).all():
+        raise ValueError("orthogonal_to must be finite, but it holds NaN or inf.")
     return basis
+
+
+def _count_pairs(k: Any, excluded: Array) -> tuple[int, Any]:
+    """How many pairs to return, and how many of them must converge."""
+    n = excluded.shape[1]
+    if k is not None and (k := shared.static_count("k", k)) > n:
+        raise ValueError(f"k must be at most {n}, the number of variables, but it is {k}.")
+    if _checks.is_traced(excluded):
+        left = n - jnp.sum(jnp.any(excluded, axis=1), dtype=jnp.int32)
+        return (min(_DEFAULT_K, n), jnp.maximum(left, 1)) if k is None else (k, np.int32(k))
+    left = n - int(np.any(np.asarray(excluded), axis=1).sum())
+    if left == 0:
+        raise ValueError("orthogonal_to spans every direction, so no pair is left. Pass fewer.")
+    k = min(_DEFAULT_K, left) if k is None else k
+    if k > left:
+        raise ValueError(
+            f"k must be at most {left}, the number of directions that orthogonal_to leaves, "
+            f"but it is {k}."
+        )
+    return k, np.int32(k)
 
 
 def _solve(
@@ -164,12 +178,13 @@ def _solve(
     inputs: Inputs,
     x: Vector,
     excluded: Array,
+    required: Array,
     sign: Array,
     tol: Array,
     iterations: Array,
     key: Array,
 ) -> Eigenpairs:
-    accuracy = lobpcg.Accuracy(tol, shared.rounding(objective))
+    accuracy = lobpcg.Accuracy(tol, shared.rounding(objective), required)
     if size is None:
         matrix = flat.dense_hessian(objective, inputs, x, batch_size)
         pairs = lobpcg.of_matrix(sign * matrix, excluded, k, accuracy)
