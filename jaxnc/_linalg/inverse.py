@@ -9,6 +9,7 @@ from jaxnc._linalg import blocks
 from jaxnc._linalg.blocks import times
 
 _ROUNDING_MULTIPLE = 30
+_LIKELY_SHARE = 1 / 8  # of an error's bound, which rounding seldom exceeds
 
 
 class Factors(NamedTuple):
@@ -18,6 +19,7 @@ class Factors(NamedTuple):
     values: Array
     vectors: Array  # V
     errors: Array  # a value that is no larger than its error counts as zero
+    power: float = 1  # the decomposition found `values` to this power
 
     @property
     def null(self) -> Array:
@@ -43,7 +45,7 @@ def of_gram(rows: Array, noise: float) -> Factors:
     square = jnp.pad(triangle, ((0, len(rows) - len(triangle)), (0, 0)))
     _, singular, vectors = jnp.linalg.svd(square)
     error = _rounding(noise, max(rows.shape)) * blocks.or_one(singular[0])
-    return Factors(scales, singular**2, vectors.T, jnp.full_like(singular, error**2))
+    return Factors(scales, singular**2, vectors.T, jnp.full_like(singular, error**2), 1 / 2)
 
 
 def solve(factors: Factors, b: Array) -> Array:
@@ -64,13 +66,20 @@ def invert(factors: Factors, multiple: Array | float) -> Array:
     An entry that a null direction moves has inf on the diagonal, and NaN in its row and column.
     """
     vectors, scales = factors.vectors, factors.scales
-    # Rounding mixes every entry into a null direction a little. It counts where that direction
-    # would outweigh all others, even with the largest value that its error allows.
-    null_part = times(vectors**2, jnp.where(factors.null, 1 / factors.errors, 0))
-    free = null_part > times(vectors**2, jnp.abs(factors.reciprocals))
+    free = _moved_by_null_directions(factors)
     inverse = multiple * times(vectors * factors.reciprocals, vectors.T) / scales / scales[:, None]
     unbounded = jnp.where(jnp.eye(len(scales), dtype=bool), jnp.inf, jnp.nan)
     return jnp.where(free | free[:, None], unbounded, (inverse + inverse.T) / 2)
+
+
+def _moved_by_null_directions(factors: Factors) -> Array:
+    """A null value may be 0, so any part in its direction counts that rounding cannot explain.
+
+    To first order, an error e mixes e / |value| of each other direction into a null one.
+    """
+    squares, power = factors.vectors**2, 2 * factors.power
+    null_weights = jnp.where(factors.null, 1 / factors.errors**power, 0) / _LIKELY_SHARE**2
+    return times(squares, null_weights) > times(squares, jnp.abs(factors.reciprocals) ** power)
 
 
 def _rounding(noise: float, terms: int) -> float:

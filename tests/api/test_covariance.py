@@ -1,5 +1,7 @@
 """`covariance` against dense NumPy and SciPy's `curve_fit`."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +56,28 @@ def test_only_the_entries_that_the_data_do_not_determine_are_infinite(fun, dtype
         np.testing.assert_allclose(matrix[np.ix_([1, 3], [1, 3])], expected, rtol=1e-4)
         assert np.isfinite(matrix).sum() == 4
     np.testing.assert_array_equal(of_design(fun, np.zeros((30, 5), dtype)).standard_errors, np.inf)
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+@pytest.mark.parametrize("share", [1, 1 / 300, 1e-4, 1e-5])
+def test_a_small_part_in_an_almost_null_direction_never_gives_too_small_an_error(fun, share):
+    for seed, gap in itertools.product(range(5), [1e-2, 1e-3, 1e-5, 1e-7, 0]):
+        u, v, z, *others = np.random.default_rng(seed).normal(size=(5, 30))
+        design = np.float32([u, share * v, u + share * v + gap * z, *others]).T
+        expected = np.linalg.norm(np.linalg.pinv(np.float64(design), 0), axis=1)
+        errors = of_design(fun, design).standard_errors
+        assert np.all(errors > expected / 2)
+        assert gap or np.isfinite(errors[3:]).all()
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+@pytest.mark.parametrize("absolute_sigma", [False, True])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_point_that_is_not_finite_has_no_covariance(fun, absolute_sigma, bad):
+    x = np.array([0, bad, 0, 0, 0])
+    found = jaxnc.covariance(fun, x, (DESIGN,), absolute_sigma=absolute_sigma)
+    assert np.isnan(found.standard_errors).all() and np.isnan(found.matrix).all()
+    assert not found.positive_definite
 
 
 def test_squares_keep_the_digits_that_forming_the_hessian_would_lose():

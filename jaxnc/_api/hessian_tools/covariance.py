@@ -31,7 +31,8 @@ class Covariance:
         matrix: The covariance, in the order of `ravel_pytree(x)`. Fixed leaves have no rows, and a
             complex leaf has its real parts and then its imaginary parts.
         standard_errors: The square roots of its diagonal, like `x`. An entry that the data do not
-            determine has inf. All are NaN if H has a negative eigenvalue or is not finite.
+            determine has inf. All are NaN if H has a negative eigenvalue, or if `x`, H or the
+            gradient is not finite.
         positive_definite: Whether H determines every entry, and has no negative eigenvalue.
     """
 
@@ -110,10 +111,11 @@ def _of_squares(
     residuals: Residuals, eps: float, absolute_sigma: bool, inputs: Inputs, x: Vector
 ) -> Covariance:
     jacobian = residuals.matrix(inputs.fun, x)
-    factors = inverse.of_gram(flat.gathered(jacobian).T, eps)
+    misfits = flat.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype)
+    factors = _if_finite(inverse.of_gram(flat.gathered(jacobian).T, eps), flat.ravel(x), misfits)
     if absolute_sigma:
         return _covariance(factors, 1.0, x)
-    squares = jnp.sum(flat.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype) ** 2)
+    squares = jnp.sum(misfits**2)
     freedom = residuals.m - jnp.sum(~factors.null, dtype=jacobian.dtype)
     return _covariance(factors, jnp.where(freedom > 0, squares / freedom, jnp.inf), x)
 
@@ -133,7 +135,13 @@ def _of_likelihood(objective: Objective, batch_size: int, inputs: Inputs, x: Vec
     small = jnp.abs(factors.values) < objective.eps ** (1 / 4)
     doubtful = near & small & jnp.isfinite(change)
     errors = jnp.maximum(factors.errors, jnp.where(doubtful, 2 * change, 0))
-    return _covariance(factors._replace(errors=errors), 1.0, x)
+    return _covariance(_if_finite(factors._replace(errors=errors), here, gradient), 1.0, x)
+
+
+def _if_finite(factors: inverse.Factors, *arrays: Array) -> inverse.Factors:
+    """A linear model has a finite H even where its parameters or its data are NaN."""
+    finite = jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
+    return factors._replace(values=jnp.where(finite, factors.values, jnp.nan))
 
 
 def _covariance(factors: inverse.Factors, variance: Array | float, x: Vector) -> Covariance:
