@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc._linalg import lanczos, vectors
+from jaxnc._linalg import lanczos, scaling, vectors
 from jaxnc._linalg.lanczos import Operator, Request, Run
-from jaxnc._linalg.vectors import Vector
+from jaxnc._linalg.vectors import LinearMap, Vector
 
 _REFINEMENTS = 4
 _LEAST_REDUCTION = 1e-2  # of the residual, by each refinement
@@ -22,24 +22,52 @@ class _Refinement(NamedTuple):
     failed: Array
 
 
-def solve(operator: Operator, b: Vector, tol: Array | float, allowance: Array) -> Vector:
+def solve_equilibrated(operator: Operator, b: Vector, allowance: Array) -> Vector:
+    """Solve DHD y = Db for u = Dy, with a diagonal scaling D that takes out the variables' units.
+
+    D also magnifies a row that is only rounding error. So after a failure, D = I is tried.
+    """
+    found = scaling.equilibrate(operator.matvec, jnp.zeros(2, "uint32"), b)
+
+    def attempt(now: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+        _, first, wanted = now
+        d = [jnp.where(first, leaf, 1) for leaf in found.diagonal]
+        inverse = [1 / leaf for leaf in d]
+        precondition = operator.precondition and _between(inverse, operator.precondition)
+        scaled = Operator(_between(d, operator.matvec), precondition, operator.eps)
+        y = solve(scaled, vectors.times(d, b), None, jnp.where(wanted, allowance, 0))
+        failed = jnp.isnan(vectors.total(y))
+        return vectors.times(d, y), jnp.bool_(False), first & failed & found.uneven
+
+    yes = jnp.bool_(True)
+    return lax.while_loop(lambda now: now[2], attempt, (vectors.zeros_like(b), yes, yes))[0]
+
+
+def _between(diagonal: Vector, product: LinearMap) -> LinearMap:
+    return lambda v: vectors.times(diagonal, product(vectors.times(diagonal, v)))
+
+
+def solve(operator: Operator, b: Vector, tol: Array | None, allowance: Array) -> Vector:
     """Solve, and solve again for the true residual, until that or the correction is small.
 
     Rounding keeps the residual of an ill-conditioned system above `tol`. The size of the
     correction then measures the error, and tells such a system from one with no solution.
+    A `tol` of None is close to the precision.
     """
+    target = operator.eps**0.75 if tol is None else tol
     size = vectors.wide_norm(b)
     b = [leaf / jnp.where(size == 0, 1, size) for leaf in b]
     accuracy = min(operator.eps**0.25, 1e-2)
 
     def refine(now: _Refinement) -> _Refinement:
-        reduction = jnp.clip(tol / (2 * vectors.norm(now.residual)), operator.eps, _LEAST_REDUCTION)
+        wanted = target / (2 * vectors.norm(now.residual))
+        reduction = jnp.clip(wanted, operator.eps, _LEAST_REDUCTION)
         limit = jnp.where(now.solved | now.failed, 0, now.allowance - 1)
         correction, products, converged = _symmlq(operator, now.residual, reduction, limit)
         u = vectors.add(now.u, correction)
         residual = vectors.sub(b, operator.matvec(u))
         settled = converged & (vectors.wide_norm(correction) <= accuracy * vectors.wide_norm(u))
-        solved = (vectors.norm(residual) <= tol) | (settled & (vectors.norm(residual) < 1))
+        solved = (vectors.norm(residual) <= target) | (settled & (vectors.norm(residual) < 1))
         failed = ~converged | (now.rounds == _REFINEMENTS)
         allowance = now.allowance - products - 1
         return _Refinement(u, residual, now.rounds + 1, allowance, solved, failed | (allowance < 2))

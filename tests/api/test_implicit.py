@@ -131,6 +131,30 @@ def test_vmap_of_grad_in_float32_with_every_option_traced():
     assert_allclose(found, 1 / cs, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("n", "span", "bounded", "jacobian"),
+    [(8, 1e4, False, jax.jacrev), (8, 1e8, True, jax.jacfwd), (150, 1e6, True, jax.jacrev)],
+)
+def test_units_do_not_matter_in_float32(n, span, bounded, jacobian):
+    rng, units = np.random.default_rng(0), np.geomspace(1, span, n) / span**0.5
+    design, signs = rng.normal(size=(3 * n, n)), np.where(np.arange(n) % 4 == 1, -1, 1)
+    y, change = design @ signs, rng.normal(size=3 * n)
+
+    def solution(t, a, y, change):
+        def loss(w):
+            return jnp.sum((a @ w - y - t * change) ** 2)
+
+        result = jaxnc.minimize(loss, jnp.zeros(n), bounds=(0.0, None) if bounded else None)
+        return result.x @ a.T @ change / n, result.x
+
+    with jax.enable_x64(False):
+        data = map(np.float32, (0, design * units, y, change))
+        found, w = map(np.asarray, jax.jit(jacobian(solution, has_aux=True))(*data))
+    free = design[:, w != 0]
+    assert (free.shape[1] < n) == bounded
+    assert_allclose(found, change @ free @ np.linalg.lstsq(free, change)[0] / n, rtol=1e-4)
+
+
 def test_complex_pytrees_over_a_chunked_data_set():
     def loss(p, rows, scale):
         return jnp.mean(abs(scale * p["z"] - rows) ** 2) + (p["w"] - p["n"] * scale.imag) ** 2

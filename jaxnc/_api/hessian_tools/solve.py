@@ -1,6 +1,7 @@
 """Linear systems with the Hessian."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,7 +61,7 @@ def inverse_hvp(
     objective = staged.objective
     if is_traced((staged.inputs, point)):
         objective = _with_new_rules(objective)
-    solve = shared.compiled(solve_hessian, objective)
+    solve = shared.compiled(_solve, objective)
     u = solve(staged.inputs, point, b, tolerance, shared.allowance(max_cost, point))
     return layout.merge_tangent(u, frozen)
 
@@ -72,38 +73,20 @@ def _with_new_rules(objective: Objective) -> Objective:
     return dataclasses.replace(objective, **new)
 
 
-def solve_hessian(
-    objective: Objective,
-    inputs: Inputs,
-    x: Vector,
-    b: Vector,
-    tol: Array | None = None,
-    allowance: Array | None = None,
+def _solve(
+    objective: Objective, inputs: Inputs, x: Vector, b: Vector, tol: Array | None, allowance: Array
 ) -> Vector:
     """inverse(H) b, or NaN. JAX differentiates and transposes it as the exact solve."""
-    solve = linear_solver(objective, inputs, x, tol, allowance)
+
+    def solve(product: LinearMap, b: Vector) -> Vector:
+        operator = operator_of(objective, inputs, x, product)
+        return symmlq.solve(operator, b, tol, allowance)
+
     return lax.custom_linear_solve(objective.hessian(inputs, x), b, solve, symmetric=True)
 
 
-def linear_solver(
-    objective: Objective,
-    inputs: Inputs,
-    x: Vector,
-    tol: Array | None = None,
-    allowance: Array | None = None,
-    masked: LinearMap = lambda v: v,
-) -> Callable[[LinearMap, Vector], Vector]:
-    """`solve(product, b)`, for the rows and columns of H that `masked` keeps."""
-    noise, point = shared.noise(objective), lax.stop_gradient((inputs, x))
-    tolerance = noise**0.75 if tol is None else tol
-    products = shared.allowance(None, x) if allowance is None else allowance
-
-    def precondition(v: Vector) -> Vector:
-        return masked(objective.precondition(*point, v))
-
-    def solve(matvec: LinearMap, b: Vector) -> Vector:
-        apply = None if objective.preconditioner is None else precondition
-        operator = Operator(lambda v: masked(matvec(v)), apply, noise)
-        return symmlq.solve(operator, masked(b), tolerance, products)
-
-    return solve
+def operator_of(objective: Objective, inputs: Inputs, x: Vector, product: LinearMap) -> Operator:
+    """The product with its noise, and with the user's preconditioner if there is one."""
+    apply = functools.partial(objective.precondition, *lax.stop_gradient((inputs, x)))
+    precondition = None if objective.preconditioner is None else apply
+    return Operator(product, precondition, shared.noise(objective))

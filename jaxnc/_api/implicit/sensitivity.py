@@ -6,6 +6,7 @@ With bounds, that holds for the entries inside them. Each of the others moves wi
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,11 @@ import optax
 from jax import Array, lax
 from jax.custom_derivatives import custom_vjp_primal_tree_values
 
-from jaxnc._api.hessian_tools.solve import linear_solver, solve_hessian
+from jaxnc._api.hessian_tools import shared
+from jaxnc._api.hessian_tools.solve import operator_of
 from jaxnc._api.implicit.missing import guarded, undefined
-from jaxnc._linalg import vectors
-from jaxnc._linalg.vectors import Vector
+from jaxnc._linalg import symmlq, vectors
+from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing.derivatives import Box, central_slope, gradient_of, working_mode
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import PyTree
@@ -113,7 +115,9 @@ def tangents(
         changes, of_bounds = changes[:count], changes[count:]
         _, (_, shift) = jax.jvp(functools.partial(aux_and_gradient, x), (theta,), (changes,))
         if box is None:
-            dx, dg = vectors.scale(-1, solve_hessian(objective, inputs, x, shift)), None
+            hessian, solve = objective.hessian(inputs, x), _linear_solver(objective, inputs, x)
+            u = lax.custom_linear_solve(hessian, shift, solve, symmetric=True)
+            dx, dg = vectors.scale(-1, u), None
         else:
             dx, dg = _on_face(objective, inputs, x, box, shift, _carried(box, solution, of_bounds))
         if not jax.tree.leaves(solution.aux):
@@ -123,6 +127,23 @@ def tangents(
     fun, (grad, grad_norm) = guarded(verdict.success, of_value, changes)
     dx, dg, aux = guarded(verdict.curved, of_point, changes)
     return Solution(dx, fun, aux, dg or grad, grad_norm, undefined(changes, solution.incidental))
+
+
+def _linear_solver(
+    objective: Objective, inputs: Inputs, x: Vector, masked: LinearMap = lambda v: v
+) -> Callable[[LinearMap, Vector], Vector]:
+    """`solve(product, b)`, for the rows and columns of H that `masked` keeps."""
+
+    def restricted(product: LinearMap) -> LinearMap:
+        return lambda v: masked(product(masked(v)))
+
+    def solve(product: LinearMap, b: Vector) -> Vector:
+        operator = operator_of(objective, inputs, x, restricted(product))
+        precondition = operator.precondition and restricted(operator.precondition)
+        operator = dataclasses.replace(operator, precondition=precondition)
+        return symmlq.solve_equilibrated(operator, masked(b), shared.allowance(None, x))
+
+    return solve
 
 
 def _carried(box: Box, solution: Solution, changes: Changes) -> Vector:
@@ -146,7 +167,7 @@ def _on_face(
     inside = [(a < u) & (u < b) for u, a, b in zip(x, *box, strict=True)]
     hessian, zeros = objective.hessian(inputs, x, box), vectors.zeros_like(x)
     masked = functools.partial(vectors.where, inside)
-    solve_inside = linear_solver(objective, inputs, x, masked=masked)
+    solve_inside = _linear_solver(objective, inputs, x, masked)
 
     def system(unknowns: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         dx, force = unknowns
