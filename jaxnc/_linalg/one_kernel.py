@@ -31,7 +31,7 @@ _PLAIN = frozenset(
     lgamma log log1p logistic one_minus_square polygamma pow rsqrt sin sinh sqrt tan tanh
     bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota pad reshape rev slice split squeeze stack stop_gradient tile
-    transpose unstack
+    name transpose unstack
     argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum reduce_window_sum
     random_bits random_wrap shift_right_logical

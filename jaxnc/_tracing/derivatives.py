@@ -14,7 +14,7 @@ from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing.outline import remembered_outline
 from jaxnc._tracing.staging import CACHE_SIZE, Program, Trace
 from jaxnc._tracing.stopped import hides_dependence
-from jaxnc._tracing.walk import equations, uses
+from jaxnc._tracing.walk import uses
 
 HVP_MODES = ("forward", "reverse", "finite-difference")
 _UNUSED_EPS = 0.0  # only a finite difference reads it
@@ -116,33 +116,6 @@ def central_slope(
 
     both = jax.lax.map(at, jnp.stack([h, -h]))
     return jax.tree.map(lambda pair: (pair[0] - pair[1]) / (2 * h).astype(pair.dtype), both)
-
-
-def has_fractional_powers(traced: Trace, x: Vector) -> bool:
-    """Only these have a finite slope where their curvature is infinite: u^1.5 at u = 0."""
-    jaxpr = traced.program.jaxpr
-    if traced.program.rules:
-        jaxpr = gradient_of(traced.program).trace(traced.inputs, x).jaxpr
-    return any(
-        eqn.primitive.name in ("pow", "sqrt", "cbrt")
-        or (eqn.primitive.name == "abs" and jnp.iscomplexobj(eqn.invars[0].aval))  # a square root
-        for eqn in equations(jaxpr)
-    )
-
-
-def mended(product: LinearMap) -> LinearMap:
-    """A linearised product, in which a partial derivative that is not finite counts as zero.
-
-    Where such a u is fixed at 0, as a zero dose fixes it, that derivative is multiplied by an exact
-    zero, and the product would be NaN. Where it is not fixed, the direction looks flat, and so the
-    loss itself is tried along it.
-    """
-
-    def finite(partial: Any) -> Any:
-        inexact = jnp.issubdtype(jnp.result_type(partial), jnp.inexact)
-        return jnp.where(jnp.isfinite(partial), partial, 0) if inexact else partial
-
-    return jax.tree.map(finite, product)
 
 
 def product(

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax.extend import core
 
-_FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"}
+_FREE = {"broadcast_in_dim", "convert_element_type", "name", "reshape", "slice", "squeeze"}
 _TRANSCENDENTAL = {"cos", "erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "sin", "tanh"}
 _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 _MATRIX = ("conv_general", "dot_general", *_CUBIC)

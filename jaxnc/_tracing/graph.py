@@ -5,12 +5,15 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
 from jaxnc._tracing.walk import constants_of, transparent_body
 
 # A variable of a jaxpr, or a literal.
 Atom = Any
+
+_TAG = "jaxnc:"
 
 
 class Values(dict[Atom, Any]):
@@ -48,7 +51,7 @@ def apply(eqn: Any, operands: Sequence[Any]) -> Sequence[Any]:
 
 
 def called_name(eqn: Any) -> str:
-    """The name of the function that a `jit` calls. A name is how a trace is marked."""
+    """The name of the function that a `jit` calls."""
     return eqn.params["name"] if eqn.primitive.name == "jit" else ""
 
 
@@ -57,6 +60,22 @@ def named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     call = functools.partial(function)
     call.__name__ = name  # type: ignore[attr-defined]
     return jax.jit(call)
+
+
+def marked(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function under `jit`, so that `label_of` finds its calls in a trace.
+
+    A user's function may have any name, so the label is a tag on the results inside the call.
+    """
+    return named("mark", lambda *operands: checkpoint_name(function(*operands), _TAG + label))
+
+
+def label_of(eqn: Any) -> str:
+    """The label of a call that `marked` made, or "" for any other equation."""
+    for inner in reversed(eqn.params["jaxpr"].eqns) if called_name(eqn) == "mark" else ():
+        if inner.primitive.name == "name" and inner.params["name"].startswith(_TAG):
+            return inner.params["name"].removeprefix(_TAG)
+    return ""
 
 
 def inlined(jaxpr: Any, is_mark: Callable[[Any], bool]) -> Any:

@@ -260,7 +260,7 @@ def _residuals_of(fun: Program, arrays_in_x: int) -> Residuals | None:
 
 
 def _is_sum(eqn: Any) -> bool:
-    return graph.called_name(eqn) == squares.MARK
+    return graph.label_of(eqn) == squares.MARK
 
 
 def _only_reorders(eqn: Any) -> bool:

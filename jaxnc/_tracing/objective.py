@@ -14,7 +14,7 @@ from jaxnc import _checks
 from jaxnc._checks import is_array
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._tracing import derivatives
+from jaxnc._tracing import derivatives, powers
 from jaxnc._tracing.derivatives import Box, Gradient
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
 from jaxnc._tracing.staging import Program, stage
@@ -40,7 +40,7 @@ class Objective:
     preconditioner: Program | None
     eps: float  # the rounding unit of the coarsest of the parameters and the value
     space: Space
-    mends_products: bool = False  # see `derivatives.mended`
+    mends_powers: bool = False  # the products go through `powers.with_finite_slopes`
 
     def value(self, inputs: Inputs, x: Vector) -> tuple[Array, list[Array]]:
         value, *aux = self.fun(inputs.fun, self.space.unfused(x))
@@ -57,8 +57,9 @@ class Objective:
             return lambda v: hvp(inputs.hvp, unfused(x), unfused(v))
         if self.hvp_name == "finite-difference":
             return derivatives.differenced(lambda x: gradient(unfused(x)), self.eps, x, box)
-        value, exact = derivatives.linearised(gradient, self.hvp_name, unfused(x))
-        product = derivatives.mended(exact) if self.mends_products else exact
+        if self.mends_powers:
+            gradient = functools.partial(powers.with_finite_slopes, gradient)
+        value, product = derivatives.linearised(gradient, self.hvp_name, unfused(x))
         # Were the value dropped, XLA would repeat a sum over all leaves in each leaf's kernel.
         return lambda v: product(unfused(v, kept=value))
 
@@ -147,7 +148,7 @@ def stage_objective(
             multiply = functools.partial(derivatives.product, direct, mode, eps)
             product = stage(multiply, data, x, x)[:2]
     mends = hvp == "auto" and mode == "forward" and gradient[0] is None
-    mends = mends and derivatives.has_fractional_powers(traced, x)
+    mends = mends and powers.has_any(derived.trace(traced.inputs, x).jaxpr)
     programs = traced.program, gradient[0], product[0]
     objective = Objective(*programs, mode, apply[0], eps, layout.space, mends)
     inputs = Inputs(traced.inputs, gradient[1], product[1], apply[1])

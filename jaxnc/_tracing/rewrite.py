@@ -10,7 +10,7 @@ from jax.extend import core
 
 from jaxnc._tracing import graph
 from jaxnc._tracing.outline import remembered_outline
-from jaxnc._tracing.walk import constants_of, transparent_body
+from jaxnc._tracing.walk import constants_of, scan_counts, transparent_body
 
 
 def with_refs_read(jaxpr: Any) -> Any:
@@ -90,13 +90,9 @@ def _call(eqn: Any, body: Any, operands: list[Any]) -> list[Any]:
         options = {name: parameters[name] for name in ("policy", "prevent_cse")}
         return jax.checkpoint(body, **options)(*operands)
 
-    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    # A scan takes constants, the carry and stacked inputs, and gives the carry and stacked outputs.
-    carried = unstacked(eqn.outvars, parameters["jaxpr"].outvars)
-    whole = unstacked(eqn.invars, parameters["jaxpr"].invars)
-    fixed, first = operands[: whole - carried], operands[whole - carried : whole]
+    constants, carried = scan_counts(eqn)
+    whole = constants + carried
+    fixed, first = operands[:constants], operands[constants:whole]
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = body(*fixed, *carry, *row)

@@ -45,7 +45,7 @@ def map_rows(one: Callable[[Any], Any], dataset: Any) -> Any:
         *(result.shape for result in results),
         *((data[0][0], *result.shape) for result in results),
     ]
-    both = graph.named(
+    both = graph.marked(
         f"{_MARK}:{len(data)}:{shapes}",
         lambda sample, dataset: (once(sample), jax.vmap(once)(dataset)),
     )
@@ -60,16 +60,16 @@ def _sample_row(leaf: Array) -> Array:
 
 
 def is_mark(eqn: Any) -> bool:
-    """Whether this is a mark as it was made. `vmap` and `grad` keep a name, and change shapes."""
-    name = graph.called_name(eqn)
-    if not name.startswith(f"{_MARK}:"):
+    """Whether this is a mark as it was made. `vmap` and `grad` keep a label, and change shapes."""
+    label = graph.label_of(eqn)
+    if not label.startswith(f"{_MARK}:"):
         return False
     atoms = (*eqn.invars[-2 * _count_leaves(eqn) :], *eqn.outvars)
-    return name.endswith(f":{[atom.aval.shape for atom in atoms]}")
+    return label.endswith(f":{[atom.aval.shape for atom in atoms]}")
 
 
 def _count_leaves(mark: Any) -> int:
-    return int(graph.called_name(mark).split(":")[1])
+    return int(graph.label_of(mark).split(":")[1])
 
 
 @dataclasses.dataclass(frozen=True)

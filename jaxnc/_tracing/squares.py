@@ -12,9 +12,9 @@ from jaxnc import _checks
 from jaxnc._tracing import graph
 from jaxnc._tracing.parameters import PyTree
 
-# A trace shows this call by its name, and its operands are the residuals.
+# A trace shows this call by its label, and its operands are the residuals.
 MARK = "half_sum_of_squares"
-_half_sum_of_squares = graph.named(MARK, lambda parts: sum(jnp.sum(r * r) for r in parts) / 2)
+_half_sum_of_squares = graph.marked(MARK, lambda parts: sum(jnp.sum(r * r) for r in parts) / 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

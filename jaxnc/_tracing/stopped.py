@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxnc._tracing.walk import RULE_CARRIERS, transparent_body, uses
+from jaxnc._tracing import shifts
+from jaxnc._tracing.shifts import Shift
+from jaxnc._tracing.walk import RULE_CARRIERS, scan_counts, uses
 
 # A linear solve stops the gradient of its factors, and has a rule that makes up for it.
 _OWN_DERIVATIVE = (*RULE_CARRIERS, "custom_linear_solve", "linear_solve")
+_CALLS = ("closed_call", "jit", "remat2", "shard_map")
 
 
 class _Dependence(enum.IntEnum):
     NONE = 0
-    VISIBLE = 1
-    HIDDEN = 2
+    MAXIMUM = 1  # visible, and only through a maximum
+    VISIBLE = 2
+    HIDDEN = 3
 
 
 class _Pieces(NamedTuple):
@@ -26,18 +30,32 @@ class _Pieces(NamedTuple):
     each: tuple[_Dependence, ...]
 
 
-_Mark = _Dependence | _Pieces
+class _Branches(NamedTuple):
+    """A result of a `cond`, by branch. The backward pass reads it in the same branch."""
+
+    each: tuple["_Mark", ...]
+
+
+_Mark = _Dependence | _Pieces | _Branches | Shift
 
 
 def _worst(mark: _Mark) -> _Dependence:
+    if isinstance(mark, Shift | _Branches):
+        return _Dependence.HIDDEN
     return max(mark.each) if isinstance(mark, _Pieces) else mark
+
+
+def _joined(*marks: _Mark) -> _Mark:
+    if any(isinstance(mark, Shift | _Branches) for mark in marks):
+        return _Branches(marks)
+    return max(map(_worst, marks))
 
 
 def _as_variable(mark: _Mark) -> _Mark:
     """A leaf whose own gradient is constant is frozen on purpose, and so no variable."""
     if isinstance(mark, _Pieces):
-        return mark._replace(each=tuple(min(one, _Dependence.VISIBLE) for one in mark.each))
-    return min(mark, _Dependence.VISIBLE)
+        return mark._replace(each=tuple(one and _Dependence.VISIBLE for one in mark.each))
+    return _worst(mark) and _Dependence.VISIBLE
 
 
 def hides_dependence(jaxpr: Any, variables: int) -> bool:
@@ -71,18 +89,60 @@ def _through(eqn: Any, operands: list[_Mark]) -> Sequence[_Mark]:
     joined = operands[0] if name == "split" else None
     if isinstance(joined, _Pieces) and joined.sizes == tuple(eqn.params["sizes"]):
         return joined.each
+    bodies = list(core.jaxprs_in_params(eqn.params))
     if worst == _Dependence.NONE:
         pass
+    elif not bodies and any(isinstance(mark, Shift) for mark in operands):
+        return [_shifted(eqn, operands)] * len(eqn.outvars)
+    elif name == "stop_gradient" and worst == _Dependence.MAXIMUM:
+        return [Shift(eqn.outvars[0])]
     elif name == "stop_gradient":
         worst = _Dependence.HIDDEN
     elif name == "reduce_max" and worst == _Dependence.VISIBLE:
-        worst = _Dependence.NONE  # softmax and its kin stop a shift that cancels
+        worst = _Dependence.MAXIMUM
     elif name in _OWN_DERIVATIVE:
         worst = worst if name in RULE_CARRIERS else _Dependence.VISIBLE
-    elif name != "scan" and (body := transparent_body(eqn)) is not None:
-        return _follow(body, operands)
+    elif name in _CALLS:
+        return _follow(bodies[0], operands)
+    elif name == "cond":
+        return _through_cond(bodies, operands[1:])
+    elif name == "scan":
+        return _through_scan(eqn, operands)
     else:
-        # In a loop or a branch, any operand may reach any input.
-        for inner in core.jaxprs_in_params(eqn.params):
-            worst = max([worst, *map(_worst, _follow(inner, [worst] * len(inner.invars)))])
+        # In any other body, any operand may reach any input.
+        for body in bodies:
+            worst = max([worst, *map(_worst, _follow(body, [worst] * len(body.invars)))])
     return [worst] * len(eqn.outvars)
+
+
+def _through_cond(branches: list[Any], operands: list[_Mark]) -> list[_Mark]:
+    def seen_by(i: int, mark: _Mark) -> _Mark:
+        if isinstance(mark, _Branches) and len(mark.each) == len(branches):
+            return mark.each[i]
+        return mark
+
+    results = [_follow(b, [seen_by(i, mark) for mark in operands]) for i, b in enumerate(branches)]
+    return list(map(_joined, *results))
+
+
+def _through_scan(eqn: Any, operands: list[_Mark]) -> list[_Mark]:
+    """Follow the body until the carry's marks settle. Each trip has a maximum of its own."""
+    first, count = scan_counts(eqn)
+    before, carry, after = operands[:first], operands[first:][:count], operands[first + count :]
+    while True:
+        results = _follow(eqn.params["jaxpr"], [*before, *carry, *after])
+        pairs = zip(carry, results, strict=False)
+        carried: list[_Mark] = [max(_worst(old), _worst(new)) for old, new in pairs]
+        if carried == carry:
+            return [*carry, *results[count:]]
+        carry = carried
+
+
+def _shifted(eqn: Any, operands: list[_Mark]) -> _Mark:
+    found = [mark if isinstance(mark, Shift) else None for mark in operands]
+    if any(_worst(mark) == _Dependence.HIDDEN for mark in operands if not isinstance(mark, Shift)):
+        return _Dependence.HIDDEN
+    shift = shifts.through(eqn, found, [mark != _Dependence.NONE for mark in operands])
+    if shift is None:
+        return _Dependence.HIDDEN
+    return shift if shift.k else _Dependence.VISIBLE

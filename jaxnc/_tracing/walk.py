@@ -1,6 +1,6 @@
 """Ways through a jaxpr."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,3 +54,16 @@ def transparent_body(eqn: Any) -> Any:
         return None
     shardings = (*parameters.get("in_shardings", ()), *parameters.get("out_shardings", ()))
     return None if any(isinstance(s, Sharding) for s in shardings) else parameters.get("jaxpr")
+
+
+def scan_counts(eqn: Any) -> tuple[int, int]:
+    """How many constants a scan has, and how many arrays it carries.
+
+    It takes constants, the carry and stacked inputs, and gives the carry and stacked outputs.
+    """
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, eqn.params["jaxpr"].outvars)
+    return unstacked(eqn.invars, eqn.params["jaxpr"].invars) - carried, carried

@@ -2,6 +2,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from jax import lax
 from jax.experimental.ode import odeint
@@ -67,6 +68,34 @@ def library_functions(x, data):
     return jnp.sum(terms + solution) + jax.nn.logsumexp(x) ** 2
 
 
+def peak(x):
+    return lax.stop_gradient(jnp.max(x))
+
+
+def own_log_sum_exp(x):
+    shift = peak(x)
+    return jnp.log(jnp.sum(jnp.exp(x - shift))) + shift
+
+
+def attention(x):
+    tokens = jnp.outer(x, DATA)
+    return (jax.nn.softmax(jnp.where(jnp.tri(2), tokens @ tokens.T, -1e30)) @ tokens)[1]
+
+
+def masked_classes(x):
+    logits, seen = jnp.outer(x, jnp.arange(3.0)), jnp.arange(3) > 0
+    entropy = optax.softmax_cross_entropy_with_integer_labels(logits, jnp.arange(2))
+    shares = jax.nn.softmax(logits, where=seen) + jax.nn.log_softmax(logits, where=seen)
+    return entropy + shares[:, 1] + jax.nn.logsumexp(logits, 1, b=jnp.array([1, -1, 3]))
+
+
+def recurrent_softmax(x):
+    def step(y, odd):
+        return lax.cond(odd, jax.nn.softmax, jax.nn.log_softmax, y * x), None
+
+    return lax.scan(step, x, jnp.arange(3) % 2 == 1)[0]
+
+
 def decay(x):
     return odeint(lambda y, t, k: -k * y, jnp.ones(2), jnp.arange(2.0), x, rtol=1e-11, atol=1e-11)
 
@@ -75,6 +104,26 @@ LOSSES = {
     "scan": (squares(scanned), "forward"),
     "checkpoint": (squares(jax.checkpoint(jnp.sin)), "forward"),
     "library functions": (library_functions, "forward"),
+    "own softmax": (squares(lambda x: x * own_log_sum_exp(x)), "forward"),
+    "attention": (squares(attention), "forward"),
+    "masked classes": (squares(jax.checkpoint(masked_classes)), "forward"),
+    "softmax in a loop": (squares(recurrent_softmax), "forward"),
+    "shift stopped twice": (
+        lambda x, data: optax.ntxent(jnp.eye(4, 2) + x, jnp.array([0, 0, 1, 1]), 1.0),
+        "forward",
+    ),
+    "stopped softmax": (
+        squares(lambda x: x * lax.stop_gradient(jax.nn.softmax(x))),
+        "finite-difference",
+    ),
+    "stopped divisor": (squares(lambda x: x / peak(x)), "finite-difference"),
+    "stopped shift": (squares(lambda x: x - peak(x)), "finite-difference"),
+    "stopped weights": (squares(lambda x: jnp.exp(x - peak(x))), "finite-difference"),
+    "shift that is not added back": (
+        squares(lambda x: jnp.log(jnp.sum(jnp.exp(x - peak(x))))),
+        "finite-difference",
+    ),
+    "two shifts": (squares(lambda x: x - peak(x) + peak(x**2)), "finite-difference"),
     "custom_jvp": (squares(jvp_with(jnp.cos)), "forward"),
     "custom_vjp": (squares(sine_with(jnp.cos)), "forward"),
     "rule over args": (rule_over_args, "forward"),

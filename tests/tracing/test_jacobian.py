@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.ad_checkpoint import checkpoint_name
 
 import jaxnc
-from jaxnc._tracing import jacobian
+from jaxnc._tracing import graph, jacobian
 from jaxnc._tracing.objective import stage_objective
 from jaxnc._tracing.parameters import Layout
 from jaxnc.data import by_row
@@ -103,6 +104,18 @@ def test_only_the_value_of_a_sum_of_squares_has_residuals():
     assert staged(lambda x, t: jax.jit(fun)(x, t))[0].m == len(T)
     assert staged(lambda x, t: fun(x, t) + x[0])[0] is None
     assert staged(lambda x, t: jnp.sum(line(x, t) ** 2))[0] is None
+
+
+@pytest.mark.parametrize(
+    "name", ["half_sum_of_squares", "mark", "jaxnc:half_sum_of_squares", "by_row:", "by_row:1:[]"]
+)
+def test_a_users_function_of_any_name_is_no_mark(name):
+    loss = graph.named(name, lambda x, t: jnp.sum(checkpoint_name(one(x, t) ** 4, "rows")))
+    assert staged(loss)[0] is None
+    residual = graph.named(name, lambda x, t: jnp.cumsum(one(x, t)))
+    residuals, inputs, x = staged(graph.named(name, jaxnc.sum_of_squares(residual)))
+    assert residuals.m == len(T)
+    np.testing.assert_allclose(residuals.gram(inputs, x), expected_gram(residual), rtol=1e-11)
 
 
 def test_a_changed_closure_is_never_stale_and_keeps_its_rows():
