@@ -35,11 +35,17 @@ def with_finite_slopes(gradient: Callable[[Vector], list[Array]], x: Vector) -> 
     return jax.core.eval_jaxpr(_rewritten(traced.jaxpr), traced.consts, *x)
 
 
-def _replacement(eqn: Any) -> Callable[..., Array] | None:
-    if eqn.primitive.name in ("pow", *_ROOTS):
+def _replacement(eqn: Any) -> Callable[..., Any] | None:
+    name = eqn.primitive.name
+    if name in ("pow", *_ROOTS):
         return _power
-    is_complex_quotient = eqn.primitive.name == "div" and jnp.iscomplexobj(eqn.outvars[0].aval)
-    return _quotient if is_complex_quotient else None
+    # The modulus |z| is a root too. Its gradient is a quotient, or since JAX 0.12 a polar form.
+    if name == "div" and jnp.iscomplexobj(eqn.outvars[0].aval):
+        return _quotient
+    if name == "custom_jvp_call" and (len(eqn.invars), len(eqn.outvars)) == (2, 3):
+        source = eqn.params["call_jaxpr"].debug_info.func_src_info
+        return _polar if source.startswith(f"hypot at {jax.__path__[0]}") else None
+    return None
 
 
 def _power(eqn: Any, base: Array, *exponent: Array) -> Array:
@@ -52,11 +58,19 @@ def _power(eqn: Any, base: Array, *exponent: Array) -> Array:
 
 
 def _quotient(eqn: Any, top: Array, bottom: Array) -> Array:
-    """|z| is a root too. Its slope is a quotient by |z|, whose own slope overflows for a tiny z."""
+    """The slope along the divisor overflows where that is tiny."""
     size = jnp.abs(lax.stop_gradient(bottom))
     steep = size < jnp.finfo(size.dtype).tiny ** (1 / 2)
     (quotient,) = graph.apply(eqn, [top, _held(steep, bottom)])
     return jnp.where(steep, top / lax.stop_gradient(bottom), quotient)
+
+
+def _polar(eqn: Any, real: Array, imaginary: Array) -> list[Array]:
+    """|z| with its cosine and sine, whose slopes are all NaN at z = 0."""
+    limits = jnp.finfo(real.dtype)
+    steep = jnp.abs(real) + jnp.abs(imaginary) < limits.tiny / limits.eps
+    parts = graph.apply(eqn, [_held(steep, real), _held(steep, imaginary)])
+    return [_held(steep, part) for part in parts]
 
 
 def _held(where: Array, array: Array) -> Array:

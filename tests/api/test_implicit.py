@@ -270,3 +270,12 @@ def test_a_corrected_rule_gives_its_own_derivative(of_x_too):
 
     jax.eval_shape(jax.grad(lambda c: solution(1.0, c)), 2.0)
     assert_allclose(jax.jit(jax.grad(lambda c: solution(3.0, c)))(2.0), 3)
+
+
+def test_a_solution_on_an_explicit_mesh_has_a_derivative_with_its_sharding():
+    def total(c):
+        return jaxnc.minimize(exponential, 0 * c, (c,)).x.sum()
+
+    with jax.set_mesh(jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Explicit,))):
+        found = jax.eval_shape(jax.grad(total), jax.device_put(C, jax.P("x")))
+    assert found.sharding.spec == jax.P("x")

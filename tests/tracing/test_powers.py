@@ -103,3 +103,8 @@ def test_the_tails_of_a_complex_wave_do_not_overflow():
         found = hessian(lambda p: fun(p, lambda z: jnp.abs(z) ** 2), point)
         expected = jax.hessian(fun)(point, lambda z: z.real**2 + z.imag**2)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_a_complex_zero_has_a_finite_product():
+    found = hessian(lambda z: jnp.sum(jnp.abs(z) ** 4 + jnp.abs(z - 1) ** 2), np.zeros(1, complex))
+    np.testing.assert_allclose(found, 2 * np.eye(2), atol=1e-12)

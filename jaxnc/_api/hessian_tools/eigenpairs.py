@@ -156,8 +156,8 @@ def _count_pairs(k: Any, excluded: Array) -> tuple[int, Any]:
     if k is not None and (k := shared.static_count("k", k)) > n:
         raise ValueError(f"k must be at most {n}, the number of variables, but it is {k}.")
     if _checks.is_traced(excluded):
-        left = n - jnp.sum(jnp.any(excluded, axis=1), dtype=jnp.int32)
-        return (min(_DEFAULT_K, n), jnp.maximum(left, 1)) if k is None else (k, np.int32(k))
+        rank = jnp.sum(jnp.any(excluded, axis=1), dtype=jnp.int32)
+        return (min(_DEFAULT_K, n), jnp.maximum(n - rank, 1)) if k is None else (k, np.int32(k))
     left = n - int(np.any(np.asarray(excluded), axis=1).sum())
     if left == 0:
         raise ValueError("orthogonal_to spans every direction, so no pair is left. Pass fewer.")

@@ -28,7 +28,7 @@ def undefined(changes: PyTree, like: PyTree) -> PyTree:
     total = sum(
         jnp.sum(leaf.real).astype(float) for leaf in _nan_unless_zero(changes) if leaf is not None
     )
-    spread = jax.tree.map(lambda leaf: jnp.full(leaf.shape, total, leaf.dtype), like)
+    spread = jax.tree.map(lambda leaf: jnp.full_like(leaf, total), like)
     return _nan_unless_zero(spread)
 
 
