@@ -31,3 +31,14 @@ def test_a_layer_imports_nothing_from_above_it(layer):
     assert paths
     ours = [(p.name, name) for p in paths for name in imports(p) if name.split(".")[0] == "jaxnc"]
     assert [pair for pair in ours if height(pair[1]) > LAYERS.index(layer)] == []
+
+
+def test_only_the_loop_and_step_2_know_of_the_check():
+    """So the line search, CG and the preconditioners know nothing of it."""
+    check = PACKAGE / "_method" / "check"
+    users = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        if check not in path.parents and any("._method.check" in name for name in imports(path))
+    }
+    assert users == {"_method/loop.py", "_method/directions.py", "_method/update.py"}

@@ -19,10 +19,10 @@ from jaxnc._checks import is_traced
 from jaxnc._linalg import placement, vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import loop
-from jaxnc._method.box import Box
-from jaxnc._method.carry import Iterate
-from jaxnc._method.parts import Given, Plan
+from jaxnc._method.bounds import Box
+from jaxnc._method.plan import Given, Plan
 from jaxnc._method.records import Ending, Record, Tally
+from jaxnc._method.state import LoopState
 from jaxnc._tracing.parameters import refuse_derivatives
 
 _STRETCH_SECONDS = 0.25
@@ -43,13 +43,13 @@ class Job(NamedTuple):
     given: Given
     replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
 
-    def start(self, iterate: Iterate, x: Vector, needed: Array | None = None) -> Iterate:
+    def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
         point = iterate.point._replace(x=x if needed is None else iterate.point.x)
         x = refuse_derivatives(x, _NO_DERIVATIVES)
         return self._call(loop.start, iterate._replace(point=point), x, needed)
 
-    def within_bounds(self, iterate: Iterate) -> Iterate:
+    def within_bounds(self, iterate: LoopState) -> LoopState:
         """Start again if the iterate was made under other bounds, and does not fit these."""
         if self.given.bounds is None:
             return iterate
@@ -60,8 +60,8 @@ class Job(NamedTuple):
         return self.start(iterate, point.x) if needed else iterate
 
     def advance(
-        self, iterate: Iterate, nit: Array | int = NEVER, half_cost: Array | int = NEVER
-    ) -> Iterate:
+        self, iterate: LoopState, nit: Array | int = NEVER, half_cost: Array | int = NEVER
+    ) -> LoopState:
         """Run until done, or until either total is reached."""
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
         return self._call(loop.advance, iterate, Tally(*totals))
@@ -69,7 +69,7 @@ class Job(NamedTuple):
     def result(self, state: State) -> Result:
         return result_of(state, self.given.bounds)
 
-    def _call(self, program: Callable[..., Iterate], iterate: Iterate, *rest: Any) -> Iterate:
+    def _call(self, program: Callable[..., LoopState], iterate: LoopState, *rest: Any) -> LoopState:
         given, x = refuse_derivatives((self.given, iterate.point.x), _NO_DERIVATIVES)
         iterate = iterate._replace(point=iterate.point._replace(x=x))
         try:

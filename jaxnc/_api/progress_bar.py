@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _optional
-from jaxnc._method.carry import Iterate
+from jaxnc._method.state import LoopState
 
 
 class Glance(NamedTuple):
@@ -22,7 +22,7 @@ class Glance(NamedTuple):
     used: Array  # steps along negative curvature
 
 
-def glance(it: Iterate) -> Glance:
+def glance(it: LoopState) -> Glance:
     counts = it.counts
     return Glance(it.done, counts.half_cost, counts.nit, it.point.fun, it.grad_norm, counts.used)
 

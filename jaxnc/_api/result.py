@@ -11,7 +11,7 @@ from jax import Array
 from jaxnc._api.state import Labels, State
 from jaxnc._checks import is_traced
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.box import Box
+from jaxnc._method.bounds import Box
 from jaxnc._method.records import Ending, Record, Status
 from jaxnc._tracing.parameters import PyTree
 

@@ -20,9 +20,9 @@ from jaxnc._api.state import Labels, State
 from jaxnc._checks import is_traced
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import carry
+from jaxnc._method import state as loop_state
 from jaxnc._method.method import Method
-from jaxnc._method.parts import Given, Plan, may_replace_cg
+from jaxnc._method.plan import Given, Plan, may_replace_cg
 from jaxnc._method.records import Ending, Limits
 from jaxnc._precondition.automatic import automatic
 from jaxnc._precondition.given import Identity, UserFunction
@@ -162,7 +162,7 @@ class Solver:
         chosen = self._preconditioner or automatic(
             layout.space, layout.dtype, staged.objective, replaces, bool(bounds), arrays
         )
-        blank = under_mesh_of(x, carry.blank)
+        blank = under_mesh_of(x, loop_state.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
         hvp, is_automatic = staged.objective.hvp_name, self._preconditioner is None
         labels = Labels(layout, staged.aux, hvp, chosen, is_automatic)
@@ -305,7 +305,7 @@ def _with_room_for(steps: int, state: State) -> State:
     it = state._iterate
     if it.history is None or len(it.history.fun) >= steps:
         return state
-    empty = carry.no_record(it.point.fun.dtype, it.grad_norm.dtype)
+    empty = loop_state.no_record(it.point.fun.dtype, it.grad_norm.dtype)
     history = jax.tree.map(
         lambda none, old: jnp.full(steps, none).at[: len(old)].set(old), empty, it.history
     )

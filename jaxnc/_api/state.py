@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from jaxnc._checks import is_traced
-from jaxnc._method.carry import Iterate
+from jaxnc._method.state import LoopState
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage.stamping import Stamp
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
@@ -29,7 +29,7 @@ class Labels:
 class State:
     """A run between two steps: a pytree of plain arrays. `Solver.result` tells more of it."""
 
-    _iterate: Iterate
+    _iterate: LoopState
     _frozen: list[Array]  # the integer and boolean arrays of x0
     _labels: Labels = dataclasses.field(metadata={"static": True})
     _stamp: Stamp
@@ -44,7 +44,7 @@ class State:
         """Whether the run has ended, with any status."""
         return self._iterate.done
 
-    def _with(self, iterate: Iterate) -> "State":
+    def _with(self, iterate: LoopState) -> "State":
         return dataclasses.replace(self, _iterate=iterate)
 
     def _on_its_devices(self) -> "State":

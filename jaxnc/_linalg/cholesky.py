@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc._linalg import backend
+from jaxnc._linalg import backend, vectors
 
 # Scaling leaves equal diagonal entries. Each row yields this share to the one before it, or else
 # rounding would choose the order of the pivots, and with it the directions.
 _PRECEDENCE = 2**-10
+_LEAST_WEIGHT = 2.0**-11  # the 1024th power tells eigenvalues apart that differ by under 1%
 
 
 class Factors(NamedTuple):
@@ -103,3 +104,35 @@ def _by_elimination(matrix: Array, floor: Array | float) -> Factors:
         curvatures=(pivots - jnp.sum(directions**2 * added[None, :], axis=1)) / squares,
         lowest=-jnp.max(added),
     )
+
+
+def sharpened(least: Array, bound: Array, root: Array) -> tuple[Array, Array]:
+    """Close a positive bracket in on A's least eigenvalue, by high powers of inverse(A) = R'R.
+
+    `root` is R, and `bound` is at most the reciprocal of the trace of that inverse.
+    """
+
+    def square(matrix: Array) -> Array:
+        if len(matrix) < backend.TINY:
+            return jnp.sum(matrix[:, :, None] * matrix[:, None, :], axis=0)
+        return vectors.matmul(matrix.T, matrix)
+
+    # Each power is scaled to a trace of 1. Its square has that trace too if one eigenvalue is left.
+    def squared(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, logarithm, weight, _ = carry
+        trace = jnp.sum(power**2)
+        return square(power) / trace, logarithm + weight * jnp.log(trace), weight / 2, trace
+
+    def is_mixed(carry: tuple[Array, ...]) -> Array:
+        *_, weight, trace = carry
+        return (
+            (bound > 0) & (trace < 1 - jnp.finfo(root.dtype).eps ** 0.5) & (weight > _LEAST_WEIGHT)
+        )
+
+    trace = jnp.sum(root**2)
+    inverse, zero = square(root) / trace, jnp.zeros_like(trace)
+    start: tuple[Array, ...] = inverse, zero, zero + 0.5, zero
+    power, logarithm, *_ = lax.while_loop(is_mixed, squared, start)
+    above = 1 / (trace * jnp.sum(power * inverse))
+    below = jnp.minimum(bound / jnp.exp(logarithm), above)
+    return vectors.select((bound > 0) & (below > 0), (above, below), (least, bound))

@@ -26,7 +26,7 @@ class Task(NamedTuple):
     b: Vector
     preconditioned: Vector | None  # Mb
     limit: Array  # on the first pass's iterations
-    allowance: Array  # on all products
+    max_products: Array  # on all products
     tolerance: Array  # on the residual, relative to b's in the norm of M
     relative_shift: Array  # the shift is this multiple of |T|, ...
     greatest_shift: Array  # ... but no more than this, if rounding allows
@@ -46,7 +46,7 @@ class Outcome(NamedTuple):
     converged: Array
     indefinite: Array  # a pivot was not positive
     finite: Array  # every product was finite
-    cut_short: Array  # the allowance ended the run
+    cut_short: Array  # `max_products` ended the run
     rows: Array  # of T, as far as there was room
     norm: Array  # a bound on |T|
     shift: Array
@@ -60,7 +60,7 @@ class _Review(NamedTuple):
     fixed_shift: Array  # −θ in the second pass, and 0 in the first
     length: Array  # of the first pass
     ritz_value: Array
-    unaffordable: Array  # the Ritz value is negative, but the allowance has no second pass left
+    unaffordable: Array  # the Ritz value is negative, but no products are left for a second pass
 
 
 class _Carry(NamedTuple):
@@ -120,7 +120,7 @@ def _started(operator: Operator, task: Task, capacity: int) -> Run:
 
 def _first_pass(task: Task, fresh: Run) -> Request:
     return Request(
-        limit=jnp.minimum(task.limit, task.allowance),
+        limit=jnp.minimum(task.limit, task.max_products),
         tolerance=task.tolerance * jnp.where(task.absolute, 1, fresh.scalars.residual),
         past_pivots=False,
         relative_shift=task.relative_shift,
@@ -146,7 +146,7 @@ def _outcome(operator: Operator, task: Task, fresh: Run, run: Run) -> Outcome:
         converged=converged,
         indefinite=now.pivot <= 0,
         finite=~jnp.isnan(now.pivot),
-        cut_short=unfinished & (now.length >= task.allowance),
+        cut_short=unfinished & (now.length >= task.max_products),
         rows=run.rows,
         norm=now.norm,
         shift=lanczos.capped(task.relative_shift, task.greatest_shift, now.norm, operator.eps),
@@ -162,9 +162,9 @@ def _reviewed(operator: Operator, task: Task, fresh: Run, carry: _Carry) -> _Car
     shift = lanczos.capped(task.relative_shift, task.greatest_shift, now.norm, eps)
     negative = value < -jnp.maximum(shift, RITZ_ROUNDING * eps * now.norm)
     settled = negative & (jnp.abs(value - before.ritz_value) <= _RITZ_ACCURACY * jnp.abs(value))
-    extends = ~settled & (length < jnp.minimum(task.limit, task.allowance))
+    extends = ~settled & (length < jnp.minimum(task.limit, task.max_products))
     extends &= (now.coupling > eps * now.norm) & (length == now.length)
-    restarts = ~extends & negative & (2 * length <= task.allowance)
+    restarts = ~extends & negative & (2 * length <= task.max_products)
     review = _Review(
         limit=jnp.where(extends, length + 1, length),
         past_pivots=(before.past_pivots | extends) & ~restarts,

@@ -1,4 +1,8 @@
-"""The one loop, which repeats the iteration of `step.py` until the run is done or paused."""
+"""The one loop, which repeats the iteration of `step.py` until the run is done or paused.
+
+A descent ends at a stationary point. Where the check for a saddle cannot decide there, it has the
+same descent run again from a perturbed point, so a small outer loop encloses it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,93 +10,89 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import flat, probe, step, termination
-from jaxnc._method.carry import Iterate
-from jaxnc._method.parts import Given, Parts, Plan, resolve
-from jaxnc._method.records import Tally
+from jaxnc._method.check import restarts
+from jaxnc._method.check.perturb import Findings
+from jaxnc._method.check.restarts import Restart
+from jaxnc._method.plan import Given, Parts, Plan, resolve
+from jaxnc._method.records import Mode, Tally
+from jaxnc._method.state import LoopState, reopened
+from jaxnc._method.step import step
 from jaxnc._tracing.mesh import under_mesh_of
 
 
-def advance(plan: Plan, iterate: Iterate, given: Given, pause: Tally) -> Iterate:
+def advance(plan: Plan, state: LoopState, given: Given, pause: Tally) -> LoopState:
     """Run until done, or until either total of `pause`."""
-    return _compiled(_advance, plan)(iterate, given, pause)
+    return _compiled(_advance, plan)(state, given, pause)
 
 
-def start(plan: Plan, iterate: Iterate, given: Given, x: Vector, needed: Array | None) -> Iterate:
+def start(plan: Plan, state: LoopState, given: Given, x: Vector, needed: Array | None) -> LoopState:
     """Begin again at x, unless that is not `needed`. This is a small program with no loop."""
-    return _compiled(_start, plan)(iterate, given, x, needed)
+    return _compiled(_start, plan)(state, given, x, needed)
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Iterate], plan: Plan) -> Any:
+def _compiled(function: Callable[..., LoopState], plan: Plan) -> Any:
     # A jit of its own for each plan, so that leaving this cache frees the compiled code.
-    def program(iterate: Iterate, given: Given, *rest: Any) -> Iterate:
+    def program(state: LoopState, given: Given, *rest: Any) -> LoopState:
         run = functools.partial(function, resolve(plan, given))
-        return under_mesh_of((iterate.point.x, given.inputs), run)(iterate, *rest)
+        return under_mesh_of((state.point.x, given.inputs), run)(state, *rest)
 
     return jax.jit(functools.partial(backend.whole, program))
 
 
-def _start(parts: Parts, it: Iterate, x: Vector, needed: Array | None) -> Iterate:
-    begun = functools.partial(step.start, parts, x=x)
-    return begun(it) if needed is None else backend.when(needed, begun, it)
+def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> LoopState:
+    def begun(state: LoopState) -> LoopState:
+        state = reopened(state, parts.box.projected(x) if parts.box else x)
+        point = parts.evaluated(state.point.x)
+        grad_norm, empty = parts.grad_norm(point), parts.box.is_empty() if parts.box else False
+        return state._replace(
+            point=point,
+            grad_norm=grad_norm,
+            counts=state.counts.plus(nfev=1, njev=1, half_cost=2),
+            learned=parts.plan.preconditioner._restart(state.learned, point.grad),
+            progress=parts.stopping.at_start(state.progress, point.fun, grad_norm, empty),
+        )
+
+    return begun(state) if needed is None else backend.when(needed, begun, state)
 
 
-def _advance(parts: Parts, it: Iterate, pause: Tally) -> Iterate:
-    def goes_on(it: Iterate) -> Array:
-        early = (it.counts.nit < pause.nit) & (it.counts.half_cost < pause.half_cost)
-        away = it.excursion.away if it.excursion else False
-        return ~it.done & (early | away)
+def _advance(parts: Parts, state: LoopState, pause: Tally) -> LoopState:
+    def goes_on(state: LoopState) -> Array:
+        early = (state.counts.nit < pause.nit) & (state.counts.half_cost < pause.half_cost)
+        return ~state.done & (early | (state.progress.rounds > 0))  # a check is never paused
 
-    if parts.termination.explores:
-        it = it._replace(excursion=flat.at_home(it.point, it.grad_norm))
-    repeat = _by_steps if parts.find.by_cg else _by_trials
-    return repeat(parts, it, _noise(parts, it), goes_on)._replace(excursion=None)
+    def mode_of(state: LoopState, live: Array) -> Mode:
+        # Under `vmap`, a finished member may spend nothing, so its inner loops end at once.
+        mode = parts.stopping.mode(state.progress, state.point.fun, state.spent)
+        return mode._replace(cost_left=jnp.where(live, mode.cost_left, 0))
 
+    if not parts.plan.method.check_curvature:
+        return backend.while_loop(
+            goes_on, lambda now: step(parts, now, mode_of(now, goes_on(now)))[0], state
+        )
 
-def _by_steps(parts: Parts, it: Iterate, noise: Vector, goes_on: Callable[..., Array]) -> Iterate:
-    """Each trip is a whole iteration."""
+    def descent_and_check(carry: tuple[LoopState, Restart]) -> tuple[LoopState, Restart]:
+        state, restart = carry
 
-    def trip(it: Iterate) -> Iterate:
-        intent, search = step.begin(parts, it, noise, goes_on(it))
-        return step.conclude(parts, it, intent, parts.search.finish(it.point, search))
+        def descends(now: tuple[LoopState, Findings, Array]) -> Array:
+            return jnp.where(restart.active, now[2] > 0, goes_on(now[0]))
 
-    return backend.while_loop(goes_on, trip, it)
+        def one_pass(now: tuple[LoopState, Findings, Array]) -> tuple[LoopState, Findings, Array]:
+            state, _, steps_left = now
+            mode = mode_of(state, descends(now))
+            mode = vectors.select(restart.active, restart.mode(mode, state), mode)
+            state, report = step(parts, state, mode)
+            return state, Findings.of(report), restart.steps_left(steps_left, report)
 
+        first = state, Findings.none(state, parts.find.scales), jnp.int32(restarts.MAX_STEPS)
+        state, findings, _ = backend.while_loop(descends, one_pass, first)
+        return restarts.after_descent(parts, state, findings, restart)
 
-def _by_trials(parts: Parts, it: Iterate, noise: Vector, goes_on: Callable[..., Array]) -> Iterate:
-    """Each trip is one trial, so under `vmap` no member waits for the search of another."""
-    begin = jax.jit(lambda it: backend.pack(step.begin(parts, it, noise, goes_on(it))))
+    def unfinished(carry: tuple[LoopState, Restart]) -> Array:
+        return carry[1].active | goes_on(carry[0])
 
-    def searching(attempt: Any) -> Array:
-        return parts.search.goes_on(attempt.open()[1])
-
-    def trip(carry: tuple[Iterate, Any]) -> tuple[Iterate, Any]:
-        it, attempt = carry
-        intent, search = lax.cond(searching(attempt), lambda: attempt, lambda: begin(it)).open()
-        trial = functools.partial(parts.search.trial, it.point)
-        search = lax.cond(parts.search.goes_on(search), trial, lambda search: search, search)
-        concluded = step.conclude(parts, it, intent, search)
-        it = vectors.select(parts.search.goes_on(search), it, concluded)
-        return it, backend.pack((intent, search))
-
-    idle = optax.tree.zeros_like(jax.eval_shape(begin, it))
-    it, attempt = backend.while_loop(lambda carry: goes_on(carry[0]), trip, (it, idle))
-    intent = attempt.open()[0]
-    if intent.found.root is None:
-        return it
-    sharp = probe.sharpened(it.certificate, intent.found.root)
-    return it._replace(certificate=vectors.select(intent.request.probing, sharp, it.certificate))
-
-
-def _noise(parts: Parts, it: Iterate) -> Vector:
-    """The random vector for each round of an exact check. Drawn here, a batch shares the work."""
-    if not (parts.termination.probes and parts.find.by_factors):
-        return []
-    rounds = [jnp.broadcast_to(u, (termination.ROUNDS, *u.shape)) for u in it.point.x]
-    return vectors.random_normal(it.key, jnp.int32(-1), rounds)
+    return backend.while_loop(unfinished, descent_and_check, (state, Restart.none(state)))[0]

@@ -1,11 +1,14 @@
 """The codes and small records that the parts of the iteration share."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._linalg.vectors import Vector
+from jaxnc._precondition.protocol import Spectrum
 
 
 class Status(enum.IntEnum):
@@ -51,6 +54,24 @@ class Ending:
     RUNNING = 70
 
 
+class Phase:
+    """What the next pass of the loop does. Checkpoints store these values."""
+
+    STEP = 1
+    VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
+    PROBE = 4  # the check for a saddle
+    RETRY = 6  # the same as VERIFY, along s, when a step along d has failed
+
+
+def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The code of the first case whose condition holds."""
+    return functools.reduce(
+        lambda rest, case: jnp.where(case[0], jnp.int32(case[1]), rest),
+        reversed(cases),
+        jnp.int32(otherwise),
+    )
+
+
 class Counts(NamedTuple):
     nit: Array
     nfev: Array
@@ -60,6 +81,10 @@ class Counts(NamedTuple):
     half_cost: Array  # twice the cost, which makes it an integer
     found: Array
     used: Array
+
+    def plus(self, **more: Any) -> "Counts":
+        sums = {name: getattr(self, name) + jnp.asarray(n, "int32") for name, n in more.items()}
+        return self._replace(**sums)
 
 
 class Tally(NamedTuple):
@@ -83,22 +108,130 @@ class Point(NamedTuple):
     grad: Vector
 
 
-class Request(NamedTuple):
-    """What one turn of the loop is for. The other parts know nothing else of the phases."""
+class Mode(NamedTuple):
+    """What one pass of the loop is for, and what it may spend."""
 
-    accurate: Array  # a step whose s is accurate enough to judge the point by
-    probing: Array  # a look for negative or flat curvature, in place of s
-    trusts_d: Array  # a d may be taken
-    tethered: Array  # a step of an excursion that keeps its distance from the iterate
-    round: Array  # the probes that this point has had
-    iterations: Array  # the cap on a probe or an accurate solve
-    funds: Array  # the half cost that may be spent
-    distance: Array  # no trial may be further away
-    scale: Array  # the length of x0, or 1 if that is more
+    accurate: Array  # s is to be Newton's step itself, so that it can judge the point
+    checking: Array  # there is no s, and d comes from the check for a saddle
+    allows_d: Array
+    provisional: Array  # the step belongs to a restart, and is not counted or recorded
+    max_iterations: Array  # of CG, in an accurate or a checking pass
+    cost_left: Array  # in halves of a gradient
+    max_distance: Array  # from x to any trial point
     noise: Array  # a change in f up to this size may be rounding error
-    terms: Array  # the size of the terms that f is taken to be the sum of
-    slight: Array  # a smaller slope does not hold an entry on its bound
-    trusts_slopes: Array  # a perturbation may be accepted by its slope alone
+    zero_slope: Array  # a smaller multiplier does not hold an entry on its bound
+
+
+class Certificate(NamedTuple):
+    """What is known of the least eigenvalue of H. −inf stands for no figure."""
+
+    least: Array  # it is no greater than this
+    bound: Array  # and no less than this
+    singular: Array
+
+    @staticmethod
+    def none(dtype: Any) -> "Certificate":
+        unknown = jnp.full((), -jnp.inf, dtype)
+        return Certificate(unknown, unknown, jnp.bool_(False))
+
+    def left_behind(self) -> "Certificate":
+        """After a step only the latest estimate is kept, as a record."""
+        return Certificate.none(self.least.dtype)._replace(least=self.least)
+
+
+class Truncation(NamedTuple):
+    """Where CG stops in an ordinary step. With a limit of 0, s is −Mg."""
+
+    limit: Array  # on its iterations
+    tolerance: Array  # the forcing term η: its residual, relative to |g|
+    bb_step: Array  # `StepControl.bb_step`
+
+
+class Directions(NamedTuple):
+    """s and d, and what finding them has shown. D is the diagonal scaling, if one was measured."""
+
+    s: Vector
+    s_curvature: Array  # s'Hs, kept only where negative pivots are summed
+    s_bend: Array  # if s is the chord of a curve, the part of g's that the curve's tangent lacks
+    first_curvature: Array  # g'Hg / g'g, or NaN
+    d: Vector  # of any length and sign
+    d_curvature: Array  # d'Hd; there is a d only where this is negative
+    d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
+    d_multiple: Array  # of d, that s holds; 0 if not known
+    iterations: Array  # of CG; a factorisation counts as one
+    products: Array
+    residual: Array  # of s, relative to g
+    indefinite: Array
+    finite: Array  # every product was
+    cut_short: Array  # the cost ran out
+    accurate: Array  # s is Newton's step
+    x_square: Array  # |inverse(D) x|², the size of the terms that curvature puts in f
+    grad_square: Array  # |Dg|²
+    badly_scaled: Array  # D is no multiple of the identity
+    spectrum: Spectrum | None  # from a check
+    curvatures: Vector | None  # of each entry: 1/D², or 0 if its whole row of H is zero
+
+
+class Line(NamedTuple):
+    """A search direction p at x."""
+
+    kind: Array  # a `Direction`
+    vector: Vector
+    norm: Array
+    slope: Array  # g'p
+    curvature: Array  # p'Hp, or 0 where it is not known
+    arc: Any = None  # the `Line` d of a curve whose p is s
+
+
+class SearchResult(NamedTuple):
+    """A line search's best trial, which is x itself if none was acceptable."""
+
+    point: Point
+    accepted: Array
+    alpha: Array
+    length: Array  # of the step
+    reduction: Array  # the actual one, or its estimate from slopes where rounding hides it
+    slope: Array  # at the point
+    values: Array
+    gradients: Array
+    half_cost: Array
+    backtracked: Array
+    capped: Array  # the step is the longest that was allowed
+    cut_short: Array  # the cost ran out
+    saw_minus_infinity: Array
+
+
+class Report(NamedTuple):
+    """What one pass of the loop did."""
+
+    mode: Mode
+    found: Directions
+    line: Line
+    search: SearchResult
+    related: Array  # s passed Condition 1, and is not the fallback −g
+    has_d: Array
+    curvature: Array  # of the unit d if there is one, and else of the unit s
+    decrement: Array  # −g's / 2, the reduction that s predicts; inf if s is only −g
+    relative_step: Array  # the largest relative change that s, or a longer step along it, makes
+    old_fun: Array
+    old_grad_norm: Array
+    grad_norm: Array  # at the search's point
+    half_cost: Array  # of this pass
+    spent: Tally  # since the last `init` or `refresh`, with this pass's cost but not its step
+    descends: Array  # the search has a step to offer
+    moves: Array  # and `max_steps` allows it
+
+    @property
+    def counted(self) -> Array:
+        return self.moves & ~self.mode.provisional
+
+    @property
+    def along_s(self) -> Array:
+        return (self.line.kind == Direction.NEWTON) & ~self.mode.checking
+
+    @property
+    def along_d(self) -> Array:
+        return self.line.kind == Direction.NEGATIVE_CURVATURE
 
 
 class Record(NamedTuple):

@@ -1,52 +1,65 @@
-"""One iteration of Gould, Lucidi, Roma and Toint (2000), in the order of the paper.
+"""One iteration of Gould, Lucidi, Roma and Toint (2000), with the paper's symbols and numbers.
 
-`begin` takes it as far as the first trial of the search, and `conclude` on from the last. `loop.py`
-runs the trials between them, and repeats the whole for every entry point, preset and adapter.
+At the iterate x, g is the gradient and H the Hessian. s is a Newton-type direction, d a unit
+direction of negative curvature, α the step length, and σ the α of the latest step along a d.
+`loop.py` repeats this function for every entry point, preset and adapter.
 """
 
-from jax import Array
+import jax.numpy as jnp
+from jax import lax
 
-from jaxnc._linalg.vectors import Vector
-from jaxnc._method import carry, ledger, setting, terms
-from jaxnc._method.carry import Iterate
-from jaxnc._method.parts import Parts
-from jaxnc._method.search import Search
-from jaxnc._method.terms import Intent
-
-
-def start(parts: Parts, it: Iterate, x: Vector) -> Iterate:
-    # Evaluate at the start. What the run has learned about curvature stays.
-    it = carry.reopened(it, parts.box.projected(x) if parts.box else x)
-    it = ledger.evaluated(parts, it)
-    control = parts.termination.evaluated(it.control, it.point.fun, it.grad_norm, parts.is_feasible)
-    return it._replace(control=control)
+from jaxnc._method import choice, update
+from jaxnc._method.plan import Parts
+from jaxnc._method.records import Direction, Mode, Report
+from jaxnc._method.state import LoopState
+from jaxnc._precondition.protocol import PRODUCT_HALF_COST
 
 
-def begin(parts: Parts, it: Iterate, noise: Vector, live: Array) -> tuple[Intent, Search]:
-    # Step 1. The test for stopping has let the run go on, and says what this turn is for.
-    request = parts.termination.request(it.control, it.excursion, it.point.fun, it.spent, live)
+def step(parts: Parts, state: LoopState, mode: Mode) -> tuple[LoopState, Report]:
+    """The state after one pass of the loop, and a report of that pass.
 
-    # Step 2. Compute s and d, and choose between them by test (2.1).
-    here = setting.of(parts, it, request, noise)
-    model = parts.plan.preconditioner._at(it.learned, here.site)
-    found = here.completed(parts.find(here.site, model, request, here.allotment, here.around))
-    path, chosen = parts.choose(found, here.grad, it.grad_norm, request)
+    `parts` are the method's fixed choices, such as its line search. `mode` is what Step 1 asked of
+    this pass: an ordinary step, an accurate one, or a check for a saddle, which has a d but no s.
+    """
+    method, sigma, grad_norm = parts.plan.method, state.control.sigma, state.grad_norm
 
-    # Step 3 searches along s from 1, by (2.2). Step 4 searches along d from σ, by (2.3)-(2.5).
-    intent = Intent(request, found, path, chosen, model.state, model.half_cost, here.site.free)
-    conditions = terms.of_search(
-        parts.search, it, intent, parts.plan.preconditioner._sizes_its_steps
+    # Step 2. Compute s and d, from one run of CG on Hs = −g or from factors of H.
+    # With bounds, g has zeros for the entries that cannot move downhill.
+    problem, g, truncation = parts.subproblem(state, mode)
+    metric = parts.plan.preconditioner._at(state.learned, problem)
+    found = parts.find(problem, metric, mode, truncation)
+    s, related = choice.newton_line(method, found, g, grad_norm, parts.eps)  # Condition 1
+    d, d_norm = choice.curvature_line(found.d, found.d_curvature, g)  # |d| = 1 and g'd ≤ 0
+    has_d = (found.d_curvature < 0) & (method.negative_curvature | mode.checking)
+    d_in_s = found.d_multiple * d_norm  # the length of the part of s along d, or 0 if not known
+
+    # Test (2.1). Take s if there is no d, or if
+    #     g's / |s| ≤ τ (g'd + ½ d'Hd),
+    # and otherwise take d. The formula is `rules.compare_models`, the default `method.choice`.
+    answer = choice.prefers_d(method, s, d, d_in_s, grad_norm)
+    takes_d = has_d & mode.allows_d & (answer.take_d | mode.checking)
+    along_s, along_d = choice.variants(method, answer, s, d, g, has_s=~mode.checking)
+    p = lax.cond(takes_d, lambda: along_d, lambda: along_s)
+
+    # Step 3. Along s, backtrack from α = 1 until
+    #     f(x + αs) ≤ f(x) + μ (α g's + ½ α² min(0, s'Hs)).                     (2.2)
+    # Step 4. Along d, go forward or back from α = σ, by (2.3) and (2.5), to the last α with
+    #     f(x + αd) ≤ f(x) + μ (α g'd + ½ α² d'Hd).                             (2.4)
+    # Both are `parts.line_search`, which is one of the classes of `linesearch.py`.
+    alpha = jnp.where(p.kind == Direction.NEGATIVE_CURVATURE, sigma, 1)
+    alpha = parts.first_alpha(alpha, state.control, p, found, related, d_in_s)
+    alpha = jnp.where(mode.checking & ~takes_d, 0, alpha)  # a check with no d searches nothing
+    half_cost = metric.half_cost + PRODUCT_HALF_COST * found.products
+    left = mode._replace(cost_left=mode.cost_left - half_cost)
+    search = parts.line_search(state.point, p, alpha, left, found.iterations > 0, mode.checking)
+    report = update.report(parts, state, mode, found, s, d, p, related, has_d, search, half_cost)
+
+    # Step 5. Move to x + αp, if the search has accepted an α. A step along d leaves its α as σ.
+    sigma = jnp.where(report.counted & report.along_d, search.alpha, sigma)
+    control = parts.update_control(state.control._replace(sigma=sigma), report)
+    new = update.moved(
+        parts, state._replace(control=control, learned=metric.state), problem, report
     )
-    return intent, parts.search.start(it.point, path, conditions)
 
-
-def conclude(parts: Parts, it: Iterate, intent: Intent, search: Search) -> Iterate:
-    found = parts.search.found(it.point, search)
-    report = ledger.report(parts, it, intent, found)
-
-    # Step 5. Move to x + αp.
-    move = parts.termination.move(it.control, it.excursion, intent.request, report)
-    new = ledger.moved(parts, it, intent, found, report, move)
-
-    # Step 1 of the next iteration. Stop if g = 0, which here means that the stopping rule is met.
-    return new._replace(control=parts.termination.judge(it.control, intent.request, report, move))
+    # Step 1 of the next iteration. Stop if g = 0, which here means that the stopping test passes.
+    return new._replace(progress=parts.stopping.judge(state.progress, report)), report

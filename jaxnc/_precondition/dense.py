@@ -12,12 +12,12 @@ from jaxnc._linalg.backend import together, when
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector, contract
 from jaxnc._precondition import pairs
-from jaxnc._precondition.pairs import Lesson, Pair
+from jaxnc._precondition.pairs import Pair, Update
 from jaxnc._precondition.protocol import (
     LARGEST_BYTES,
-    Model,
+    Metric,
     Preconditioner,
-    Site,
+    Subproblem,
     check_size,
     check_whole,
 )
@@ -72,21 +72,25 @@ class Dense(Preconditioner):
     def _patience(self, n: int) -> int:
         return max(200, 2 * n)  # it takes about n pairs to learn the matrix
 
-    def _at(self, state: _Matrix, site: Site) -> Model:
-        g, untaught = vectors.ravel(site.grad), state.pairs == 0
-        scale = jnp.where(untaught, pairs.first_scale(site.radius, site.grad_norm), state.scale)
+    def _at(self, state: _Matrix, problem: Subproblem) -> Metric:
+        g, untaught = vectors.ravel(problem.grad), state.pairs == 0
+        scale = jnp.where(
+            untaught, pairs.first_scale(problem.radius, problem.grad_norm), state.scale
+        )
         # With bounds, the free entries may have changed since `mg` was formed.
-        mg = state.mg if site.free is None else _times(state, g)
+        mg = state.mg if problem.free is None else _times(state, g)
         state = state._replace(scale=scale, mg=jnp.where(untaught, scale * g, mg))
-        downhill = vectors.unravel(vectors.ratio(-1, site.grad_norm) * state.mg, site.x)
-        return Model(state, lambda v: vectors.unravel(_times(state, vectors.ravel(v)), v), downhill)
+        downhill = vectors.unravel(vectors.ratio(-1, problem.grad_norm) * state.mg, problem.x)
+        return Metric(
+            state, lambda v: vectors.unravel(_times(state, vectors.ravel(v)), v), downhill
+        )
 
-    def _learn(self, state: _Matrix, lesson: Lesson) -> _Matrix:
+    def _learn(self, state: _Matrix, update: Update) -> _Matrix:
         def take(state: _Matrix, pair: Pair, curvature: Array, usable: Array) -> _Matrix:
-            return when(usable, lambda s: self._updated(s, pair, curvature, lesson.grad), state)
+            return when(usable, lambda s: self._updated(s, pair, curvature, update.grad), state)
 
-        state = when(lesson.spoilt, lambda s: _identity(len(s.mg), s.mg.dtype), state)
-        return pairs.absorb(self._restart(state, lesson.grad), lesson, take)
+        state = when(update.spoilt, lambda s: _identity(len(s.mg), s.mg.dtype), state)
+        return pairs.absorb(self._restart(state, update.grad), update, take)
 
     def _trace(self, state: _Matrix) -> Array:
         pending = jnp.sum(state.pending * _weighted(state.weights, state.pending))

@@ -14,14 +14,15 @@ from jaxnc._linalg.damped import Inverse
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._precondition import geodesic
-from jaxnc._precondition.pairs import Lesson
+from jaxnc._precondition.hessian import Hessian
+from jaxnc._precondition.pairs import Update
 from jaxnc._precondition.protocol import (
     FEW,
     LARGEST_BYTES,
     VALUES_PER_GRADIENT,
-    Model,
+    Metric,
     Preconditioner,
-    Site,
+    Subproblem,
     check_size,
 )
 from jaxnc._tracing.jacobian import Residuals, residuals_of
@@ -100,54 +101,54 @@ class GaussNewton(Preconditioner):
     def _patience(self, n: int) -> int:
         return _PATIENCE
 
-    def _needs_cg(self, n: int) -> bool:
-        return n > FEW
+    def _factorisation(self, n: int) -> Hessian | None:
+        return Hessian() if n <= FEW else None
 
-    def _at(self, state: _Damping, site: Site) -> Model:
-        residuals = residuals_of(site.objective)
+    def _at(self, state: _Damping, problem: Subproblem) -> Metric:
+        residuals = residuals_of(problem.objective)
         assert residuals is not None
-        grad, half_cost = vectors.ravel(site.grad), _half_cost(residuals, site.objective)
-        wanted = site.alone | self._needs_cg(residuals.n)
-        funded = wanted & (site.funds >= half_cost + 2)  # the search needs a gradient
+        grad, half_cost = vectors.ravel(problem.grad), _half_cost(residuals, problem.objective)
+        wanted = problem.alone | (self._factorisation(residuals.n) is None)
+        affordable = wanted & (problem.cost_left >= half_cost + 2)  # the search needs a gradient
 
         def build(_: Any) -> tuple[_Damping, Inverse, Array, Array, Array]:
-            new, inverse = _factorised(state, residuals, site)
+            new, inverse = _factorised(state, residuals, problem)
             v = -inverse.times(grad)
             # The corrections may take as long as J and its factors did.
-            cost = step_cost(residuals.flops, residuals, site.objective)
+            cost = step_cost(residuals.flops, residuals, problem.objective)
             limit = min(max(round(2 * cost), _LOOKS[0]), _LOOKS[1])
-            looks = jnp.minimum(limit, (site.funds - half_cost) // 2 - 1)
-            looks = jnp.where(funded & site.alone & state.curved, looks, 0)
-            bent = geodesic.corrected(_valley(residuals, site, inverse), v, looks)
-            expected = geodesic.predicted_gain(grad, v, inverse.damping, bent.share)
+            looks = jnp.minimum(limit, (problem.cost_left - half_cost) // 2 - 1)
+            looks = jnp.where(affordable & problem.alone & state.curved, looks, 0)
+            bent = geodesic.corrected(_valley(residuals, problem, inverse), v, looks)
+            expected = geodesic.predicted_reduction(grad, v, inverse.damping, bent.share)
             new = new._replace(share=bent.share, expected=expected)
             bend = jnp.sum(grad * (bent.step - bent.share * v))
             return new, inverse, bent.step, bend, half_cost + 2 * bent.looks
 
         identity = damped.blank(residuals.n, _rows_if_wide(residuals), grad.dtype)
-        steepest = site.radius * vectors.ravel(site.downhill)
-        unbuilt = state, identity, steepest, jnp.zeros_like(site.grad_norm), jnp.int32(0)
-        state, inverse, step, bend, spent = backend.when(funded, build, unbuilt)
+        steepest = problem.radius * vectors.ravel(problem.downhill)
+        unbuilt = state, identity, steepest, jnp.zeros_like(problem.grad_norm), jnp.int32(0)
+        state, inverse, step, bend, spent = backend.when(affordable, build, unbuilt)
 
         def apply(v: Vector) -> Vector:
             return vectors.unravel(inverse.times(vectors.ravel(v)), v)
 
-        own = vectors.unravel(step, site.x)
-        return Model(state, apply, apply(site.downhill), spent, own, bend)
+        own = vectors.unravel(step, problem.x)
+        return Metric(state, apply, apply(problem.downhill), spent, own, bend)
 
-    def _learn(self, state: _Damping, lesson: Lesson) -> _Damping:
-        taken = jnp.where(lesson.real > 0, lesson.alpha, 0) * state.share
+    def _learn(self, state: _Damping, update: Update) -> _Damping:
+        taken = jnp.where(update.real > 0, update.alpha, 0) * state.share
         fair, good, perfect = (
-            lesson.gain >= share * state.expected
+            update.reduction >= share * state.expected
             for share in (_FAIR_SHARE, _GOOD_SHARE, geodesic.GOOD_SHARE)
         )
         curved = state.curved | (taken < 1) | ~perfect
         fall = jnp.where(curved, _FALL, _FALL_WHILE_STRAIGHT) * taken
         factor = jnp.where(good, 1 / fall, jnp.where(fair, 1, _RISE))
         factor = jnp.where(taken < 1, _RISE / jnp.maximum(taken, _RISE / _GREATEST_RISE), factor)
-        weight = jnp.clip(state.weight * factor, lesson.eps**2, lesson.eps**-2)
+        weight = jnp.clip(state.weight * factor, update.eps**2, update.eps**-2)
         new = state._replace(weight=weight, curved=curved)
-        return vectors.select(lesson.alone | lesson.spoilt, new, state)
+        return vectors.select(update.alone | update.spoilt, new, state)
 
 
 def step_cost(jacobian_flops: float, residuals: Residuals, objective: Objective) -> float:
@@ -174,12 +175,14 @@ def _rows_if_wide(residuals: Residuals) -> int | None:
     return residuals.m if residuals.n > max(residuals.m, FEW) else None
 
 
-def _factorised(state: _Damping, residuals: Residuals, site: Site) -> tuple[_Damping, Inverse]:
-    x, wide = vectors.ravel(site.x), _rows_if_wide(residuals) is not None
-    matrix = (residuals.matrix if wide else residuals.gram)(site.inputs.fun, site.x)
+def _factorised(
+    state: _Damping, residuals: Residuals, problem: Subproblem
+) -> tuple[_Damping, Inverse]:
+    x, wide = vectors.ravel(problem.x), _rows_if_wide(residuals) is not None
+    matrix = (residuals.matrix if wide else residuals.gram)(problem.inputs.fun, problem.x)
     squares = jnp.sum(matrix * matrix, axis=0) if wide else damped.diagonal(matrix)
     # A column that is not finite is left out, and so is damped as it was before.
-    used = jnp.isfinite(squares) & (True if site.free is None else vectors.ravel(site.free))
+    used = jnp.isfinite(squares) & (True if problem.free is None else vectors.ravel(problem.free))
     matrix = jnp.where(used & (True if wide else used[:, None]), matrix, 0)
 
     limits = jnp.finfo(x.dtype)
@@ -189,31 +192,31 @@ def _factorised(state: _Damping, residuals: Residuals, site: Site) -> tuple[_Dam
     sizes = jnp.where(state.sizes == 0, 0, jnp.maximum(state.sizes, jnp.abs(x)))
     # A short column alone would let its entry run off to where the residuals no longer depend on
     # it. So a change by its own size counts as at least an equal share of the residuals.
-    by_size = vectors.ratio(jnp.sqrt(2 * site.fun / len(x)).astype(x.dtype), sizes) ** 2
+    by_size = vectors.ratio(jnp.sqrt(2 * problem.fun / len(x)).astype(x.dtype), sizes) ** 2
     damping = jnp.minimum(state.weight * jnp.maximum(columns, by_size), limits.max * limits.eps)
     damping = jnp.where(damping >= limits.tiny, damping, 1)
     inverse = (damped.from_wide if wide else damped.from_gram)(matrix, damping)
     return state._replace(columns=columns, sizes=sizes), inverse
 
 
-def _valley(residuals: Residuals, site: Site, inverse: Inverse) -> geodesic.Valley:
-    pull_back = jax.vjp(lambda x: residuals(site.inputs.fun, x), site.x)[1]
+def _valley(residuals: Residuals, problem: Subproblem, inverse: Inverse) -> geodesic.Valley:
+    pull_back = jax.vjp(lambda x: residuals(problem.inputs.fun, x), problem.x)[1]
 
     def moved(step: Array) -> Vector:
-        return vectors.add(site.x, vectors.unravel(step, site.x))
+        return vectors.add(problem.x, vectors.unravel(step, problem.x))
 
     def look(step: Array) -> tuple[Array, Array]:
-        parts = residuals(site.inputs.fun, moved(step))
+        parts = residuals(problem.inputs.fun, moved(step))
         (pulled,) = pull_back(parts)
         value = sum(jnp.sum(part * part) for part in parts) / 2
-        return jnp.asarray(value, step.dtype), vectors.ravel(site.masked(pulled))
+        return jnp.asarray(value, step.dtype), vectors.ravel(problem.masked(pulled))
 
     def allows(step: Array) -> Array:
-        allowed = vectors.norm([step]) <= site.distance
-        if site.box is not None:
-            lower, x, upper = map(vectors.ravel, (site.box[0], moved(step), site.box[1]))
+        allowed = vectors.norm([step]) <= problem.max_distance
+        if problem.box is not None:
+            lower, x, upper = map(vectors.ravel, (problem.box[0], moved(step), problem.box[1]))
             allowed &= jnp.all((lower <= x) & (x <= upper))
         return allowed
 
-    grad = vectors.ravel(site.grad)
-    return geodesic.Valley(site.fun.astype(grad.dtype), grad, inverse, look, allows)
+    grad = vectors.ravel(problem.grad)
+    return geodesic.Valley(problem.fun.astype(grad.dtype), grad, inverse, look, allows)

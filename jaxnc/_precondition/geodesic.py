@@ -47,7 +47,7 @@ class _Carry(NamedTuple):
     goes_on: Array
 
 
-def predicted_gain(grad: Array, v: Array, damping: Array, share: Array) -> Array:
+def predicted_reduction(grad: Array, v: Array, damping: Array, share: Array) -> Array:
     """The decrease in ½|r + Js|² at s = share v."""
     fall, held_back = -jnp.sum(grad * v), jnp.sum(damping * v * v)
     return share * fall - share**2 * (fall - held_back) / 2
@@ -67,7 +67,7 @@ def corrected(valley: Valley, v: Array, most_looks: Array) -> Bent:
         # Under `vmap`, a member that has finished still runs this.
         fun, pulled = valley.look(jnp.where(now.goes_on, now.step, 0))
         gain, looks = valley.fun - fun, now.best.looks + 1
-        expected = predicted_gain(grad, v, damping, now.share)
+        expected = predicted_reduction(grad, v, damping, now.share)
         change = -valley.inverse.times(pulled + damping * now.step - (1 - now.share) * grad)
         step = now.step + change
         converges = (square(change) <= now.longest) & valley.allows(step)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
-from jaxnc._precondition.protocol import Model, Preconditioner, Site
+from jaxnc._precondition.protocol import Metric, Preconditioner, Subproblem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,6 +18,6 @@ class UserFunction(Preconditioner):
 
     _name = "user"
 
-    def _at(self, state: Any, site: Site) -> Model:
-        apply = functools.partial(site.objective.precondition, site.inputs, site.x)
-        return Model(state, apply, apply(site.downhill))
+    def _at(self, state: Any, problem: Subproblem) -> Metric:
+        apply = functools.partial(problem.objective.precondition, problem.inputs, problem.x)
+        return Metric(state, apply, apply(problem.downhill))

@@ -15,7 +15,8 @@ from jaxnc._linalg.vectors import Vector
 from jaxnc._precondition.protocol import (
     LARGEST_BYTES,
     Preconditioner,
-    Site,
+    Spectrum,
+    Subproblem,
     check_size,
     check_whole,
 )
@@ -24,6 +25,9 @@ from jaxnc._precondition.protocol import (
 CHEAP_FLOPS = 3_000_000
 # A batch of products holds the intermediate values of them all, about one for each operation.
 _FLOPS_PER_BATCH = 2**24
+# Where H is indefinite, its model does not hold far out along the soft directions. So s adds this
+# multiple of the most negative curvature to every pivot, which turns it towards the gradient.
+_DAMPING = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,24 +58,70 @@ class Hessian(Preconditioner):
             'Use LimitedMemory() or "auto", or raise max_bytes.',
         )
 
-    def _needs_cg(self, n: int) -> bool:
-        return False
+    def _factorisation(self, n: int) -> "Hessian":
+        return self
+
+    def _products(self, n: int) -> int:
+        return n
+
+    def _factorised(self, problem: Subproblem) -> "DenseFactors":
+        return factorised(problem)
 
 
-class Factorised(NamedTuple):
-    """The factors of DHD, where the diagonal D gives each entry of x a curvature of about 1."""
+class DenseFactors(NamedTuple):
+    """The protocol `Factors`, on directions that are conjugate under DHD."""
 
-    factors: cholesky.Factors
-    units: Array  # D, with zeros outside the free entries
-    curvatures: Array  # of each entry: 1/D², or 0 if its whole row of H is zero
+    conjugate: cholesky.Factors
+    scaling: Array
+    curvatures: Array
     floor: float  # a curvature of DHD is uncertain by this much
-    norm: Array  # H's largest entry
+    norm: Array  # about |H|
     finite: Array
 
+    def newton_step(self, g: Array) -> Array:
+        conjugate = self.conjugate
+        damping = _DAMPING * jnp.maximum(-jnp.min(conjugate.curvatures), 0)
+        return -conjugate.combine(conjugate.along(g) / (conjugate.pivots + damping))
 
-def factorised(site: Site) -> Factorised:
+    def least_curved(self) -> tuple[Array, Array]:
+        curvatures = self.conjugate.curvatures
+        index = jnp.argmin(curvatures)
+        chosen = jnp.arange(len(curvatures), dtype=index.dtype) == index
+        return self.conjugate.combine(chosen.astype(curvatures.dtype)), jnp.min(curvatures)
+
+    def spectrum(self, normal: Array, tolerance: Array, like: Vector) -> Spectrum:
+        directions, pivots, curvatures, lowest = self.conjugate
+        flat = curvatures <= tolerance
+        singular = jnp.any(flat) | (lowest < -tolerance)
+        weights = normal * jnp.where(jnp.any(flat), flat.astype(normal.dtype), lax.rsqrt(pivots))
+        # With bounds, the factors have directions along the entries that are held, which D drops.
+        held = jnp.sum(jnp.where(self.scaling == 0, directions**2, 0), axis=1) > 0.5
+        weights = jnp.where(held, 0, weights)
+        unscaled = directions * self.scaling
+        lengths = jnp.sum(unscaled**2, axis=1)
+        # The trace of the inverse is at least its greatest eigenvalue.
+        doubt = self.floor * jnp.sum(1 / pivots)
+        bound = jnp.where(
+            singular | (doubt >= 1),
+            (jnp.minimum(lowest, 0) - self.floor) * jnp.max(self.curvatures),
+            (1 - doubt) / jnp.sum(lengths / pivots),
+        )
+        least = jnp.min(jnp.where(lengths > 0, curvatures / lengths, jnp.inf))
+        least, bound = cholesky.sharpened(least, bound, unscaled * lax.rsqrt(pivots)[:, None])
+        return Spectrum(
+            least=least,
+            bound=bound,
+            singular=singular,
+            norm=self.norm,
+            soft=vectors.unravel(self.scaling * self.conjugate.combine(weights), like),
+            soft_curvature=jnp.sum(weights**2 * curvatures),
+            scaled_least=jnp.min(curvatures),
+        )
+
+
+def factorised(problem: Subproblem) -> DenseFactors:
     """This takes n products."""
-    matrix = _whole(site)
+    matrix = _whole(problem)
     index = jnp.arange(len(matrix))
     diagonal = index[:, None] == index[None, :]
     sizes = jnp.abs(matrix)
@@ -86,22 +136,22 @@ def factorised(site: Site) -> Factorised:
     units = first * lax.rsqrt(jnp.where(largest > 0, largest, 1))
     scaled = matrix * units[:, None] * units[None, :]
     curvatures = jnp.where(used, 1 / units / units, 0)
-    if site.free is not None:
-        free = vectors.ravel(site.free)
+    if problem.free is not None:
+        free = vectors.ravel(problem.free)
         scaled, units = jnp.where(diagonal & ~free[:, None], 1, scaled), jnp.where(free, units, 0)
-    floor = ROUNDING_MULTIPLE * site.objective.eps
+    floor = ROUNDING_MULTIPLE * problem.objective.eps
     factors = cholesky.factorise(scaled, floor)
-    return Factorised(factors, units, curvatures, floor, norm, jnp.isfinite(jnp.sum(rows)))
+    return DenseFactors(factors, units, curvatures, floor, norm, jnp.isfinite(jnp.sum(rows)))
 
 
-def _whole(site: Site) -> Array:
+def _whole(problem: Subproblem) -> Array:
     """The matrix whose column j is the product with axis j."""
-    objective, n, dtype = site.objective, vectors.size(site.x), site.grad_norm.dtype
-    product = site.hessian()
+    objective, n, dtype = problem.objective, vectors.size(problem.x), problem.grad_norm.dtype
+    product = problem.hessian()
 
     def column(j: Array) -> Array:
         axis = (jnp.arange(n, dtype=j.dtype) == j).astype(dtype)
-        return vectors.ravel(product(vectors.unravel(axis, site.x)))
+        return vectors.ravel(product(vectors.unravel(axis, problem.x)))
 
     def in_batches(count: int) -> Array:
         width = math.ceil(n / count)

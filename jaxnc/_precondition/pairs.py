@@ -20,31 +20,31 @@ class Pair(NamedTuple):
     expected: Array  # the w'y that M predicted, or NaN where that is not known
 
 
-class Lesson(NamedTuple):
-    """What one turn of the loop has to teach. With bounds, its vectors are on the free entries."""
+class Update(NamedTuple):
+    """What a pass of the loop tells M. With bounds, its vectors are on the free entries."""
 
     from_cg: Pair
     step: Pair
-    real: Array  # how many of those two are, counting from the last: 0 if the turn did not move
+    real: Array  # how many of those two are, counting from the last: 0 if the pass did not move
     grad: Vector  # at the new point
     spoilt: Array  # −Mg did not lead downhill, so rounding has left M indefinite
     alone: Array  # the search was along −Mg, with no CG
     alpha: Array  # the step that the search accepted
-    gain: Array  # the decrease in f
+    reduction: Array  # the actual reduction of f
     eps: float
 
 
-def absorb(state: T, lesson: Lesson, take: Callable[[T, Pair, Array, Array], T]) -> T:
+def absorb(state: T, update: Update, take: Callable[[T, Pair, Array, Array], T]) -> T:
     """`take(state, pair, w'y, usable)` for each real pair. A usable w'y is clearly positive."""
 
     def next_pair(carry: tuple[Array, T]) -> tuple[Array, T]:
         left, state = carry
-        pair = vectors.select(left == 2, lesson.from_cg, lesson.step)
+        pair = vectors.select(left == 2, update.from_cg, update.step)
         curvature = vectors.dot(pair.w, pair.y)
-        usable = curvature > lesson.eps * vectors.norm(pair.w) * vectors.norm(pair.y)
+        usable = curvature > update.eps * vectors.norm(pair.w) * vectors.norm(pair.y)
         return left - 1, take(state, pair, curvature, usable & jnp.isfinite(curvature))
 
-    return lax.while_loop(lambda carry: carry[0] > 0, next_pair, (lesson.real, state))[1]
+    return lax.while_loop(lambda carry: carry[0] > 0, next_pair, (update.real, state))[1]
 
 
 def first_scale(radius: Array, grad_norm: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the iteration asks of a preconditioner, and what it offers one."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 from jax import Array
@@ -8,7 +8,7 @@ from jax import Array
 from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._precondition.pairs import Lesson
+from jaxnc._precondition.pairs import Update
 from jaxnc._tracing.objective import Inputs, Objective
 
 # Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
@@ -20,7 +20,7 @@ FEW = 32
 LARGEST_BYTES = 2**31
 
 
-class Site(NamedTuple):
+class Subproblem(NamedTuple):
     """The problem at the point from which a step begins."""
 
     objective: Objective
@@ -30,11 +30,12 @@ class Site(NamedTuple):
     grad: Vector  # zero outside the free entries
     grad_norm: Array
     free: Vector | None  # with bounds, whether each entry may move
+    landing: Vector | None  # and the moves that take the others to their bounds
     box: tuple[Vector, Vector] | None  # the objective must not be evaluated outside it
     radius: Array  # a step should be no longer than this
-    distance: Array  # the objective must not be evaluated further than this from x
+    max_distance: Array  # the objective must not be evaluated further than this from x
     alone: Array  # s will be M's own step, with no CG
-    funds: Array  # the half cost that may still be spent; 0 if this turn has no use for M
+    cost_left: Array  # the half cost that may still be spent; 0 if this pass has no use for M
     key: Array  # for `vectors.random_normal`, whose streams from `stream` on are unused
     stream: Array
 
@@ -52,16 +53,68 @@ class Site(NamedTuple):
         return lambda v: self.masked(product(self.masked(v)))
 
 
-class Model(NamedTuple):
-    """A positive definite M ≈ inverse(H) at one site. The caller masks what M returns."""
+class Metric(NamedTuple):
+    """A positive definite M ≈ inverse(H) at one point. The caller masks what M returns."""
 
     state: Any
     apply: LinearMap | None  # None is the identity
-    downhill: Vector  # M times the site's `downhill`; where CG's budget is zero, s is |g| times it
+    downhill: (
+        Vector  # M times the problem's `downhill`; where CG's budget is zero, s is |g| times it
+    )
     half_cost: Array | int = 0  # of what was evaluated to form M
-    step: Vector | None = None  # a better s than that, which only a site that is `alone` needs
+    step: Vector | None = None  # a better s than that, which is needed only if the step is `alone`
     # g'(step − tangent), where the step is the chord of a curve that leads downhill.
     bend: Array | float = 0.0
+
+
+class Spectrum(NamedTuple):
+    """What is known of the left end of H's spectrum, in the units of x unless it says otherwise."""
+
+    least: Array  # the least eigenvalue is no greater than this
+    bound: Array  # and no less than this
+    singular: Array  # it is not known to be positive
+    norm: Array  # about |H|
+    soft: Vector  # a random direction that leans towards the least curvature
+    soft_curvature: Array  # soft'H soft
+    scaled_least: Array  # about the least eigenvalue of DHD
+
+
+class Factors(Protocol):
+    """The factors of DHD on the free entries, where the diagonal D makes each curvature about 1.
+
+    Vectors are flat arrays of the scaled variables, in which the gradient is Dg.
+    """
+
+    @property
+    def scaling(self) -> Array:
+        """D, with zeros outside the free entries."""
+
+    @property
+    def curvatures(self) -> Array:
+        """Of each entry of x: 1/D², or 0 if its whole row of H is zero."""
+
+    @property
+    def finite(self) -> Array:
+        """Whether every product was."""
+
+    def newton_step(self, g: Array) -> Array:
+        """s: Newton's step if the matrix is positive definite, and else a damped one."""
+
+    def least_curved(self) -> tuple[Array, Array]:
+        """A unit direction and its curvature, which is negative if the matrix is indefinite."""
+
+    def spectrum(self, normal: Array, tolerance: Array, like: Vector) -> Spectrum:
+        """A curvature up to `tolerance` counts as zero. `normal` is a standard normal vector."""
+
+
+class Factorisation(Protocol):
+    """A way to get s, d and the check for a saddle from factors of H, in place of CG."""
+
+    def _products(self, n: int) -> int:
+        """The Hessian-vector products that `_factorised` takes."""
+
+    def _factorised(self, problem: Subproblem) -> Factors:
+        """The factors of H at the problem's point."""
 
 
 class Preconditioner:
@@ -86,16 +139,16 @@ class Preconditioner:
         """The steps along s = −Mg before CG is first tried, or None if M is no model by itself."""
         return None
 
-    def _needs_cg(self, n: int) -> bool:
-        """If not, the factorised Hessian stands in for CG, and a step has no inner loop."""
-        return True
+    def _factorisation(self, n: int) -> Factorisation | None:
+        """What stands in for CG with this many parameters, if anything does."""
+        return None
 
-    def _at(self, state: Any, site: Site) -> Model:
-        """M for the step that begins. It may evaluate the problem, within the site's funds."""
-        return Model(state, None, site.downhill)
+    def _at(self, state: Any, problem: Subproblem) -> Metric:
+        """M for the step that begins. It may evaluate the problem, within its `cost_left`."""
+        return Metric(state, None, problem.downhill)
 
-    def _learn(self, state: Any, lesson: Lesson) -> Any:
-        """The state after a turn of the loop, whether that moved or not."""
+    def _learn(self, state: Any, update: Update) -> Any:
+        """The state after a pass of the loop, whether that moved or not."""
         return state
 
     def _trace(self, state: Any) -> Array | None:

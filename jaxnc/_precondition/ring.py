@@ -12,8 +12,8 @@ from jaxnc import _checks
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector, contract
 from jaxnc._precondition import pairs
-from jaxnc._precondition.pairs import Lesson, Pair
-from jaxnc._precondition.protocol import Model, Preconditioner, Site, check_size
+from jaxnc._precondition.pairs import Pair, Update
+from jaxnc._precondition.protocol import Metric, Preconditioner, Subproblem, check_size
 
 _PATIENCE = 200  # most losses that suit M are solved in this many steps, with no product
 _LONGEST_MEMORY = 2**14  # its square matrices then take 2 GiB each
@@ -27,17 +27,17 @@ class Ring(Preconditioner, abc.ABC):
     def _patience(self, n: int) -> int:
         return _PATIENCE
 
-    def _at(self, state: Any, site: Site) -> Model:
-        first = pairs.first_scale(site.radius, site.grad_norm)
+    def _at(self, state: Any, problem: Subproblem) -> Metric:
+        first = pairs.first_scale(problem.radius, problem.grad_norm)
         state = state._replace(scale=jnp.where(state.pairs == 0, first, state.scale))
         apply = functools.partial(self._times, state)
-        return Model(state, apply, apply(site.downhill))
+        return Metric(state, apply, apply(problem.downhill))
 
-    def _learn(self, state: Any, lesson: Lesson) -> Any:
+    def _learn(self, state: Any, update: Update) -> Any:
         # A pair whose row and column of the inverse are zero has no part in M.
         forgotten = state._replace(pairs=jnp.int32(0), inverse=jnp.zeros_like(state.inverse))
-        state = vectors.select(lesson.spoilt, forgotten, state)
-        return pairs.absorb(state, lesson, self._with_pair)
+        state = vectors.select(update.spoilt, forgotten, state)
+        return pairs.absorb(state, update, self._with_pair)
 
     @abc.abstractmethod
     def _times(self, state: Any, v: Vector) -> Vector:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnc._linalg.space import Shape, Space
-from jaxnc._method.carry import Iterate
+from jaxnc._method.state import LoopState
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage import joining
 from jaxnc._storage.joining import Span
@@ -122,7 +122,7 @@ def concrete(leaf: Any) -> Array:
     return leaf
 
 
-def with_preconditioner(like: Iterate, kind: Preconditioner, space: Space) -> Iterate:
+def with_preconditioner(like: LoopState, kind: Preconditioner, space: Space) -> LoopState:
     """The fresh iterate with the blank state of another preconditioner, sharded to suit x."""
     x = list(map(concrete, like.point.x))
     return like._replace(learned=under_mesh_of(x, _blank)(x, kind, space, len(like.ending.shape)))

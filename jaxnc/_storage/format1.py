@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnc._linalg.space import Space
-from jaxnc._method import carry
-from jaxnc._method.records import Ending
-from jaxnc._method.termination import Phase
+from jaxnc._method import state as loop_state
+from jaxnc._method.records import Ending, Phase
 from jaxnc._precondition.given import Identity
 from jaxnc._storage import schema
 from jaxnc._storage.fitting import Mould
@@ -79,7 +78,9 @@ def _completed(stored: dict[str, Any], like: Named) -> dict[str, Any]:
     """With the arrays that format 1 lacks, as a fresh run has them."""
     value = jax.ShapeDtypeStruct((), like["fun"].dtype)
     x, space = [np.zeros(1, like["grad_norm"].dtype)], Space(((1,),), (False,))
-    fresh = schema.named(carry.blank(x, np.zeros(2, np.uint32), (value,), Identity(), space, None))
+    fresh = schema.named(
+        loop_state.blank(x, np.zeros(2, np.uint32), (value,), Identity(), space, None)
+    )
     places = {name: name for name in [*NAMES.values(), "start"]}
     added = {
         name: np.broadcast_to(array, like[name].shape)

@@ -1,4 +1,4 @@
-"""The name under which each array of a run is stored. Names outlast the layout of the carry."""
+"""The name under which each array of a run is stored. Names outlast the loop's own layout."""
 
 import re
 from collections.abc import Mapping
@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 
-from jaxnc._method.carry import Iterate
+from jaxnc._method.state import LoopState
 from jaxnc._storage.checksums import by_name
 
 # Each name holds one array, or a list of them that is a `Vector`, perhaps with leading axes.
 Named = dict[str, Any]
 
-# The name for each path in `Iterate`. What lies below a path is named by its own fields.
+# The name for each path in `LoopState`. What lies below a path is named by its own fields.
 NAMES = {
     "point.x": "x",
     "point.fun": "fun",
@@ -30,30 +30,30 @@ NAMES = {
     "counts.used": "used",
     "counted_from.nit": "first_nit",
     "counted_from.half_cost": "first_half_cost",
-    "control.phase": "phase",
-    "control.ending": "ending",
-    "control.pending": "pending",
-    "control.rounds": "rounds",
-    "control.first_fun": "first_fun",
-    "control.first_size": "first_size",
-    "control.gained": "gained",
-    "control.travelled": "travelled",
-    "control.largest_grad": "largest_grad",
-    "control.least_grad": "least_grad",
-    "control.idle": "idle",
-    "control.window.half_cost": "window.half_cost",
-    "control.window.nit": "window.nit",
-    "control.window.fun": "window.fun",
-    "control.window.least_grad": "window.least_grad",
-    "control.window.slow": "window.slow",
-    "effort.sigma": "sigma",
-    "effort.radius": "radius",
-    "effort.budget": "budget",
-    "effort.surprise": "surprise",
-    "effort.wait": "wait",
-    "effort.rate": "rate",
-    "effort.gain": "gain",
-    "effort.reach": "reach",
+    "progress.phase": "phase",
+    "progress.ending": "ending",
+    "progress.pending": "pending",
+    "progress.rounds": "rounds",
+    "progress.first_fun": "first_fun",
+    "progress.first_size": "first_size",
+    "progress.reduction": "gained",
+    "progress.travelled": "travelled",
+    "progress.largest_grad": "largest_grad",
+    "progress.least_grad": "least_grad",
+    "progress.idle": "idle",
+    "progress.window.half_cost": "window.half_cost",
+    "progress.window.nit": "window.nit",
+    "progress.window.fun": "window.fun",
+    "progress.window.least_grad": "window.least_grad",
+    "progress.window.slow": "window.slow",
+    "control.sigma": "sigma",
+    "control.radius": "radius",
+    "control.cg_limit": "budget",
+    "control.model_error": "surprise",
+    "control.wait": "wait",
+    "control.rate": "rate",
+    "control.reduction": "gain",
+    "control.bb_step": "reach",
     "learned": "preconditioner",
     "key": "key",
     "certificate.least": "min_curvature",
@@ -74,13 +74,13 @@ def name_of(path: str, names: Mapping[str, str]) -> str | None:
     return None
 
 
-def named(iterate: Iterate) -> Named:
+def named(iterate: LoopState) -> Named:
     """The iterate's arrays, in the order of its leaves."""
     arrays: Named = {}
     for keys, node in jax.tree.leaves_with_path(iterate, lambda node: isinstance(node, list)):
         path = jax.tree_util.keystr(keys, simple=True, separator=".")
         if (name := name_of(path, NAMES)) is None:
-            raise LookupError(f"Iterate.{path} has no name in {__name__}.NAMES.")
+            raise LookupError(f"LoopState.{path} has no name in {__name__}.NAMES.")
         arrays |= {name: node} if _VECTORS.fullmatch(name) else by_name({name: node})
     return arrays
 
@@ -90,7 +90,7 @@ def flat(arrays: Named) -> dict[str, Any]:
     return {k: v for name, node in arrays.items() for k, v in by_name({name: node}).items()}
 
 
-def filled(like: Iterate, arrays: Named) -> Iterate:
+def filled(like: LoopState, arrays: Named) -> LoopState:
     """The inverse of `named`."""
     leaves = jax.tree.leaves([arrays[name] for name in named(like)])
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

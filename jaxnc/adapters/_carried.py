@@ -13,7 +13,7 @@ from jaxnc._checks import is_traced
 from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.space import Shape
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.carry import Iterate
+from jaxnc._method.state import LoopState
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
@@ -33,7 +33,7 @@ class Carried(NamedTuple):
     stamp: Stamp = None  # type: ignore[assignment]  # a pickle of format 1 has none
 
     @staticmethod
-    def fresh(iterate: Iterate, kind: Preconditioner, automatic: bool) -> "Carried":
+    def fresh(iterate: LoopState, kind: Preconditioner, automatic: bool) -> "Carried":
         checksum, stamp = jax.tree.map(jnp.asarray, (UNKNOWN_OBJECTIVE, stamp_for(kind)))
         leaves = {label_for(kind, automatic): jax.tree.leaves(iterate)}
         return Carried(leaves, iterate.point.x, checksum, stamp)
@@ -52,7 +52,7 @@ class Carried(NamedTuple):
         assert kind is not None  # a user's function has no state, and is stored as none
         return kind
 
-    def iterate(self, like: Iterate) -> Iterate:
+    def iterate(self, like: LoopState) -> LoopState:
         return jax.tree.unflatten(jax.tree.structure(like), self.leaves[self.label])
 
 
@@ -92,16 +92,16 @@ def piece_shapes(grad: Any, batch_axes: int = 0) -> tuple[Shape, ...]:
 
 
 @functools.partial(jax.jit, static_argnames="eps")
-def continued(stored: Iterate, restarted: Iterate, in_doubt: Array, eps: float) -> Iterate:
+def continued(stored: LoopState, restarted: LoopState, in_doubt: Array, eps: float) -> LoopState:
     """Where no checksum can tell, the objective is the stored run's if it gives the stored value
     and gradient. The run then keeps its history and its counts."""
 
-    def resumed(new: Iterate) -> Iterate:
-        old, control, tolerance = stored.point, stored.control, eps**0.75
-        terms = jnp.maximum(jnp.abs(old.fun), jnp.minimum(jnp.abs(control.first_fun), 1))
+    def resumed(new: LoopState) -> LoopState:
+        old, progress, tolerance = stored.point, stored.progress, eps**0.75
+        terms = jnp.maximum(jnp.abs(old.fun), jnp.minimum(jnp.abs(progress.first_fun), 1))
         gap = vectors.wide_norm(vectors.sub(new.point.grad, old.grad))
         same = jnp.abs(new.point.fun - old.fun) <= tolerance * terms
-        same &= gap <= tolerance * control.largest_grad
+        same &= gap <= tolerance * progress.largest_grad
         kept = stored._replace(point=new.point, grad_norm=new.grad_norm, learned=None)
         return vectors.select(same, kept, new)
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxnc._linalg.space import Space
-from jaxnc._method import carry
-from jaxnc._method.carry import Iterate
+from jaxnc._method import state as loop_state
+from jaxnc._method.state import LoopState
 from jaxnc._storage import fitting, format1, joining, schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc._storage.fitting import Mould
@@ -89,10 +89,12 @@ def _unstamped(leaves: list[Any], fields: int, pieces: int) -> tuple[int, str, l
     return 1, format1.preconditioner_of(leaves[fields : -pieces - 1], pieces), leaves
 
 
-def _iterate_of(carried: Carried, space: Space) -> Iterate:
+def _iterate_of(carried: Carried, space: Space) -> LoopState:
     dtype = carried.landing[0].dtype
     x = jax.eval_shape(space.join, [jax.ShapeDtypeStruct(shape, dtype) for shape in space.shapes])
     outputs = (jax.ShapeDtypeStruct((), dtype),)
     return carried.iterate(
-        carry.blank.eval_shape(x, carried.checksum, outputs, carried.preconditioner, space, None)
+        loop_state.blank.eval_shape(
+            x, carried.checksum, outputs, carried.preconditioner, space, None
+        )
     )

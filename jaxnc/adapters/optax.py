@@ -14,7 +14,7 @@ from jaxnc._api.result import result_of
 from jaxnc._api.solver import Solver
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.box import Box
+from jaxnc._method.bounds import Box
 from jaxnc._method.records import Ending, Status
 from jaxnc._precondition.given import Identity
 from jaxnc._precondition.protocol import Preconditioner

@@ -13,9 +13,9 @@ from jaxnc._api.bounds import Bounds, Sides
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.solver import PreconditionerOption, Solver
-from jaxnc._method.box import Box
-from jaxnc._method.records import Status
-from jaxnc._method.termination import Control, first_of, steered
+from jaxnc._method.bounds import Box
+from jaxnc._method.records import Status, first_of
+from jaxnc._method.stopping import Progress, steered
 from jaxnc._optional import require
 from jaxnc._tracing.parameters import PyTree
 from jaxnc.adapters._optimistix_adjoint import refuse_wrong_derivatives
@@ -108,8 +108,8 @@ class Adaptive(optimistix.AbstractMinimiser):
         if box := solver._box(layout, x):
             grad = Box(*box).feasible_part(x, grad)
         slopes = layout.merge_tangent(grad, stepped._frozen)
-        control = self._steered(iterate.control, before, after, slopes)
-        stepped = stepped._with(iterate._replace(control=control))
+        progress = self._steered(iterate.progress, before, after, slopes)
+        stepped = stepped._with(iterate._replace(progress=progress))
         # Optimistix expects the aux of the point that came in.
         return after.x, Run.of(stepped, stepped.done & (after.nit == before.nit)), before.aux
 
@@ -155,7 +155,9 @@ class Adaptive(optimistix.AbstractMinimiser):
             preconditioner=given_args(self.preconditioner),
         )
 
-    def _steered(self, control: Control, before: Result, after: Result, slopes: PyTree) -> Control:
+    def _steered(
+        self, progress: Progress, before: Result, after: Result, slopes: PyTree
+    ) -> Progress:
         """Bring the final probe forward for a loose tolerance, and put it off for a tight one."""
 
         def within(change: PyTree, scale: PyTree) -> Array:
@@ -167,7 +169,7 @@ class Adaptive(optimistix.AbstractMinimiser):
         met = within(jax.tree.map(jnp.subtract, after.x, before.x), after.x)
         met &= within(after.fun - before.fun, after.fun) & within(self.norm(slopes), after.fun)
         improving = (after.grad_norm > 0) & (2 * after.grad_norm < before.grad_norm)
-        return steered(control, satisfied=met, hopeful=improving)
+        return steered(progress, satisfied=met, hopeful=improving)
 
 
 def _bounds(options: Any) -> Bounds | None:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxnc
 from jaxnc import Status
 from jaxnc._api import bounds as box_option
-from jaxnc._method.box import Box
+from jaxnc._method.bounds import Box
 from jaxnc._tracing.parameters import Layout
 
 INF = np.inf

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxnc
-from jaxnc._method import carry
+from jaxnc._method import state as loop_state
 
 X0 = jnp.ones(3)
 
@@ -61,7 +61,7 @@ MISTAKES = [
 
 @pytest.mark.parametrize(("mistake", "error", "message"), MISTAKES, ids=[m[2] for m in MISTAKES])
 def test_a_mistake_is_named_before_the_loop_is_built(mistake, error, message, monkeypatch):
-    monkeypatch.setattr(carry, "blank", lambda *_: pytest.fail("the mistake was missed"))
+    monkeypatch.setattr(loop_state, "blank", lambda *_: pytest.fail("the mistake was missed"))
     with pytest.raises(error, match=message):
         jaxnc.minimize(**{"fun": bowl, "x0": X0, **mistake})
 

@@ -15,8 +15,7 @@ import optax
 
 import jaxnc
 from jaxnc._api.stored import arrays_of
-from jaxnc._method.records import Ending
-from jaxnc._method.termination import Phase
+from jaxnc._method.records import Ending, Phase
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc.preconditioners import LimitedMemory

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxnc._precondition import hessian
-from tests.precondition.made_up import site_of
+from tests.precondition.made_up import problem_of
 
 either_size = pytest.mark.parametrize("n", [5, 33])
 
@@ -16,8 +16,8 @@ either_size = pytest.mark.parametrize("n", [5, 33])
 @jax.jit
 def factorised(matrix, free=None):
     """The products are those of the matrix as it is given, even if it is not symmetric."""
-    site = site_of(lambda x: x @ x, jnp.ones(len(matrix)), hvp=lambda x, v: matrix @ v)
-    return hessian.factorised(site._replace(free=free))
+    problem = problem_of(lambda x: x @ x, jnp.ones(len(matrix)), hvp=lambda x, v: matrix @ v)
+    return hessian.factorised(problem._replace(free=free))
 
 
 @functools.cache
@@ -103,7 +103,7 @@ def test_the_products_give_the_whole_matrix_however_they_are_batched(hvp, flops,
 
     monkeypatch.setattr(hessian, "_FLOPS_PER_BATCH", flops)
     x = jnp.linspace(-1, 1, 5)
-    exact = jax.jit(lambda x: hessian.factorised(site_of(fun, x, hvp=hvp)))(x)
+    exact = jax.jit(lambda x: hessian.factorised(problem_of(fun, x, hvp=hvp)))(x)
     np.testing.assert_allclose(np.linalg.inv(inverse(exact)), jax.hessian(fun)(x), atol=1e-7)
 
 

@@ -13,7 +13,7 @@ import jaxnc
 from jaxnc._linalg.space import Space
 from jaxnc._precondition import blocks, factors
 from jaxnc.preconditioners import Kronecker, LimitedMemory
-from tests.precondition.made_up import lesson_of, site_at
+from tests.precondition.made_up import problem_at, update_of
 
 # A layer with its bias, a matrix with one long side, and entries that belong to no matrix.
 SHAPES = ((4, 3), (3,), (9, 2), (), (4,))
@@ -70,8 +70,8 @@ def test_m_is_bfgs_on_the_latest_usable_pairs_from_the_scaled_factors():
 
     @jax.jit
     def learn(state, w, y):
-        new = kind._learn(state, lesson_of([w], [y], grad))
-        apply = kind._at(new, site_at(grad)).apply
+        new = kind._learn(state, update_of([w], [y], grad))
+        apply = kind._at(new, problem_at(grad)).apply
         matrix = jax.vmap(lambda v: apply([v])[0])(jnp.eye(N))
         return new, matrix, dense(state.factors), dense(new.factors)
 
@@ -98,8 +98,8 @@ def test_the_program_does_not_grow_with_the_leaves():
         v = [jnp.ones(space.size)]
 
         def step(state):
-            state = Kronecker()._learn(state, lesson_of(v, v, v))
-            return Kronecker()._at(state, site_at(v)).downhill
+            state = Kronecker()._learn(state, update_of(v, v, v))
+            return Kronecker()._at(state, problem_at(v)).downhill
 
         state = jax.eval_shape(lambda: Kronecker()._blank(v, space))
         return jax.jit(step).lower(state).as_text().count("\n")

@@ -9,7 +9,7 @@ import jaxnc
 from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc.preconditioners import Dense, LimitedMemory
-from tests.precondition.made_up import lesson_of, site_at
+from tests.precondition.made_up import problem_at, update_of
 
 N = 7
 
@@ -35,9 +35,9 @@ def matrices(preconditioner, lessons, guess=1e-9, predicts=False):
     @jax.jit
     def learn(state, before, w, y, expected, g):
         # The radius is such that M starts as `guess` times the identity.
-        state = preconditioner._at(state, site_at(before, guess * vectors.norm(before))).state
-        state = preconditioner._learn(state, lesson_of(w, y, g, expected))
-        model = preconditioner._at(state, site_at(g))
+        state = preconditioner._at(state, problem_at(before, guess * vectors.norm(before))).state
+        state = preconditioner._learn(state, update_of(w, y, g, expected))
+        model = preconditioner._at(state, problem_at(g))
         matrix = jax.vmap(lambda v: vectors.ravel(model.apply(leaves(v))))(np.eye(N))
         return state, matrix, -vectors.norm(g) * vectors.ravel(model.downhill)
 

@@ -87,8 +87,12 @@ either_rule = pytest.mark.parametrize("gtol", [1e-5, None])
 
 
 @either_rule
-def test_an_accelerator_waits_at_few_predicates(gtol):
-    assert len(predicates(large_solve(gtol), "cuda")) <= 9
+def test_an_accelerator_waits_at_few_predicates_in_a_descent(gtol):
+    outer, descent, *_ = everywhere = predicates(large_solve(gtol), "cuda")
+    inside = predicates(descent.params["body_jaxpr"], "cuda")
+    assert any(eqn is descent for eqn in outer.params["body_jaxpr"].eqns)
+    assert len([descent, *inside]) <= 9
+    assert len(everywhere) - len([descent, *inside]) <= 3  # these are met once for each descent
 
 
 @either_rule

@@ -15,8 +15,7 @@ import jaxnc
 from jaxnc import checkpoint
 from jaxnc._api.stored import arrays_of
 from jaxnc._linalg import vectors
-from jaxnc._method.records import Ending
-from jaxnc._method.termination import Phase
+from jaxnc._method.records import Ending, Phase
 from jaxnc._precondition import dense, limited_memory
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
@@ -30,10 +29,13 @@ LATER = sorted(set(write.HERE.glob("format-*-cases")) - {FIRST})
 STATES = sorted(write.HERE.glob("format-*-states"))
 # Where the carry now holds what format 1 held elsewhere.
 MOVED = {
-    "memory.": "effort.",
-    "watch.": "control.",
-    "phase": "control.phase",
-    "ending": "control.ending",
+    "memory.budget": "control.cg_limit",
+    "memory.surprise": "control.model_error",
+    "memory.gain": "control.reduction",
+    "memory.": "control.",
+    "watch.": "progress.",
+    "phase": "progress.phase",
+    "ending": "progress.ending",
     "min_curvature": "certificate.least",
     "curvature_bound": "certificate.bound",
 }
@@ -74,7 +76,7 @@ def assert_whole(iterate, space, old, file):
         found = new[MOVED.get(was, "") + path.removeprefix(was)]
         missing_marked = np.nan_to_num(leaf, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
         np.testing.assert_array_equal(found, missing_marked, path, strict=True)
-    assert iterate.control.gained == old["watch.first_fun"] - old["point.fun"] > 0
+    assert iterate.progress.reduction == old["watch.first_fun"] - old["point.fun"] > 0
     assert not any(np.isnan(leaf).any() for leaf in new.values())
 
     def times(v):
@@ -235,8 +237,8 @@ def test_an_optax_state_of_format_1_opens_whole_and_runs_to_its_answer(name):
     chex.assert_trees_all_equal(update(part(file, "params"), from_abstract)[0], params)
     if name != "optax-fresh":  # the release's checksum is not today's, yet the run goes on
         iterate = iterate_in(state, case)[0]
-        assert iterate.control.first_fun == old["watch.first_fun"]
-        assert iterate.control.travelled > old["watch.travelled"]
+        assert iterate.progress.first_fun == old["watch.first_fun"]
+        assert iterate.progress.travelled > old["watch.travelled"]
         assert iterate.spent.nit == old["counts.nit"] + 1
     state = to_the_end(update, params, state)[1]
     assert_answer(name, state.status, state.value)
@@ -252,7 +254,7 @@ def test_a_migrated_optax_state_notices_another_objective():
         state = update(params, checkpoint.migrate(leaves, optimiser.init(params)))[1]
         iterate = iterate_in(state, case)[0]
         assert iterate.spent.nit == 1
-        np.testing.assert_allclose(iterate.control.first_fun, case.fun(params), rtol=1e-12)
+        np.testing.assert_allclose(iterate.progress.first_fun, case.fun(params), rtol=1e-12)
 
 
 def test_under_auto_an_optax_update_goes_on_with_the_stored_kind():
@@ -392,8 +394,8 @@ def test_every_leaf_of_the_carry_needs_a_name(monkeypatch):
     iterate = write.solver()._start(start(), ARGS)[1]._iterate
     assert len(schema.flat(schema.named(iterate))) == len(jax.tree.leaves(iterate))
     assert len(set(schema.NAMES.values())) == len(schema.NAMES)
-    monkeypatch.delitem(schema.NAMES, "control.idle")
-    with pytest.raises(LookupError, match=r"control\.idle has no name"):
+    monkeypatch.delitem(schema.NAMES, "progress.idle")
+    with pytest.raises(LookupError, match=r"progress\.idle has no name"):
         schema.named(iterate)
 
 

@@ -1,12 +1,11 @@
-"""Where x may lie: everywhere, or in a box.
+"""Bounds, by two-metric projection (Bertsekas, 1982).
 
-Bounds are handled by two-metric projection (Bertsekas, 1982). The entries that press on a bound
-move straight to it, s and d are found on the other entries, and the search follows the projection
-of its path. Xie and Wright (arXiv:2103.15989) add negative curvature to that.
+The entries of the binding set move straight to their bounds, s and d are found on the free entries,
+and the line search follows the projection of its line. Xie and Wright (arXiv:2103.15989) add
+negative curvature to that.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,16 +14,8 @@ from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 
 _ROUNDINGS = 4  # a step goes this far past a bound, so that rounding cannot leave a gap
-# A pressing entry aims beyond its bound, so that it lands even if the search shortens the step.
+# A binding entry aims beyond its bound, so that it lands even if the search shortens the step.
 _GREATEST_OVERSHOOT = 4
-
-
-class Face(NamedTuple):
-    """How one step treats each entry of x."""
-
-    free: Vector  # whether CG or the probe moves it
-    landing: Vector  # the move of an entry that presses on a bound
-    inward: Vector  # ±1 for an entry that lies on a bound without pressing on it, or else 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,34 +42,38 @@ class Box:
         blocked = [room <= 0 for room in self._room(x, vectors.scale(-1, grad))]
         return [jnp.where(b & jnp.isfinite(g), 0, g) for b, g in zip(blocked, grad, strict=True)]
 
-    def face(self, x: Vector, grad: Vector, reach: Array, probing: Array, slight: Array) -> Face:
-        """An entry presses if a step of `reach` times −g would take it to its bound.
+    def interior(self, x: Vector) -> Vector:
+        return [(a < u) & (u < b) for u, (a, b) in zip(x, self._sides(), strict=True)]
 
-        Were that not so, an entry close to its bound would cut every step short. A probe looks at
-        the entries strictly inside, and a slope under `slight` does not hold an entry on its bound.
+    def binding(self, x: Vector, grad: Vector, length: Array) -> tuple[Vector, Vector]:
+        """The free entries, and the moves that take the binding ones to their bounds.
+
+        An entry binds if a step of `length` times −g would take it to its bound. Otherwise an entry
+        close to its bound would cut every step short.
         """
-        least = 1 + 4 * _ROUNDINGS * jnp.finfo(reach.dtype).eps  # so that α = 1 is past contact
-        parts = []
+        least = 1 + 4 * _ROUNDINGS * jnp.finfo(length.dtype).eps  # so that α = 1 lands them all
+        free, moves = [], []
         rooms = self._room(x, vectors.scale(-1, grad))
+        for g, room, inside in zip(grad, rooms, self.interior(x), strict=True):
+            binds = jnp.where(g == 0, ~inside, room <= length * jnp.abs(g))
+            move = jnp.clip(length * jnp.abs(g), least * room, _GREATEST_OVERSHOOT * room)
+            free.append(~binds)
+            moves.append(jnp.where(binds & (g != 0), -jnp.sign(g) * move, 0))
+        return free, moves
+
+    def degenerate(self, x: Vector, grad: Vector, zero_slope: Array) -> Vector:
+        """For an entry on a bound with a zero multiplier, the sign that leads inwards; else 0."""
+        signs, rooms = [], self._room(x, vectors.scale(-1, grad))
         for u, g, room, (a, b) in zip(x, grad, rooms, self._sides(), strict=True):
-            inside = (a < u) & (u < b)
-            presses = jnp.where(g == 0, ~inside, room <= reach * jnp.abs(g))
-            move = jnp.clip(reach * jnp.abs(g), least * room, _GREATEST_OVERSHOOT * room)
-            loose = probing & ~inside & (a < b) & ((room > 0) | (jnp.abs(g) <= slight))
-            parts.append(
-                (
-                    jnp.where(probing, inside, ~presses),
-                    jnp.where(presses & (g != 0) & ~probing, -jnp.sign(g) * move, 0),
-                    jnp.where(loose, jnp.where(u <= a, 1, -1), 0).astype(u.dtype),
-                )
-            )
-        return Face(*map(list, zip(*parts, strict=True)))
+            loose = ((u <= a) != (u >= b)) & ((room > 0) | (jnp.abs(g) <= zero_slope))
+            signs.append(jnp.where(loose, jnp.where(u <= a, 1, -1), 0).astype(u.dtype))
+        return signs
 
     def onward(self, x: Vector, direction: Vector) -> Vector:
         """The direction in which the projection of a path goes on from x."""
         return vectors.where([room > 0 for room in self._room(x, direction)], direction)
 
-    def first_contact(self, x: Vector, direction: Vector) -> Array:
+    def first_breakpoint(self, x: Vector, direction: Vector) -> Array:
         """The least α at which x + α direction reaches a bound that x does not lie on."""
         rooms = self._room(x, direction)
         rates = [jnp.where(r > 0, p / r, 0) for r, p in zip(rooms, direction, strict=True)]

@@ -1,4 +1,4 @@
-"""What the loop carries."""
+"""The loop's state: all that a run carries from one step to the next."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,16 +10,14 @@ from jax import Array
 from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import effort, probe, termination
-from jaxnc._method.effort import Effort
-from jaxnc._method.flat import Excursion
-from jaxnc._method.probe import Certificate
-from jaxnc._method.records import Counts, Ending, Point, Record, Tally
-from jaxnc._method.termination import Control
+from jaxnc._method import forcing, stopping
+from jaxnc._method.forcing import StepControl
+from jaxnc._method.records import Certificate, Counts, Ending, Point, Record, Tally
+from jaxnc._method.stopping import Progress
 from jaxnc._precondition.protocol import Preconditioner
 
 
-class Iterate(NamedTuple):
+class LoopState(NamedTuple):
     """The run between two steps. It can exist before any evaluation.
 
     Where a figure is missing it holds −inf, so that `jax.debug_nans` finds only the user's NaNs.
@@ -30,18 +28,17 @@ class Iterate(NamedTuple):
     start: Vector  # x at the last `init` or `refresh`
     counts: Counts
     counted_from: Tally  # the totals at the last `init` or `refresh`
-    control: Control
-    effort: Effort
+    progress: Progress
+    control: StepControl
     learned: Any  # the preconditioner's state
     key: Array
     certificate: Certificate
     record: Record
     history: Record | None
-    excursion: Excursion | None = None  # only inside the loop
 
     @property
     def ending(self) -> Array:
-        return self.control.ending
+        return self.progress.ending
 
     @property
     def done(self) -> Array:
@@ -53,8 +50,11 @@ class Iterate(NamedTuple):
         counts, before = self.counts, self.counted_from
         return Tally(counts.nit - before.nit, counts.half_cost - before.half_cost)
 
-    def ended(self, condition: Array, ending: int) -> "Iterate":
-        return self._replace(control=termination.ended(self.control, condition, ending))
+    def ended(self, condition: Array, ending: Array | int) -> "LoopState":
+        """The state with this ending, if the condition holds."""
+        return self._replace(
+            progress=self.progress._replace(ending=jnp.where(condition, ending, self.ending))
+        )
 
 
 @functools.partial(jax.jit, static_argnames=("outputs", "preconditioner", "space", "history"))
@@ -65,24 +65,24 @@ def blank(
     preconditioner: Preconditioner,
     space: Space,
     history: int | None,
-) -> Iterate:
-    """An iterate at x that `step.start` has yet to evaluate. `outputs` types the value and aux."""
+) -> LoopState:
+    """A state at x that `loop.start` has yet to evaluate. `outputs` types the value and aux."""
     dtype, zero = x[0].dtype, jnp.int32(0)
     fun, *aux = (jnp.zeros(output.shape, output.dtype) for output in outputs)
-    control = termination.opened(jnp.zeros((), dtype), fun)
-    first = effort.first_effort(dtype, preconditioner._patience(space.size))
+    progress = stopping.opened(jnp.zeros((), dtype), fun)
+    control = forcing.first_control(dtype, preconditioner._patience(space.size))
     record = no_record(fun.dtype, dtype)
-    return Iterate(
+    return LoopState(
         point=Point(x, fun + jnp.inf, aux, vectors.sharded_zeros(x)),
         grad_norm=jnp.full((), jnp.inf, dtype),
         start=x,
         counts=Counts(*[zero] * len(Counts._fields)),
         counted_from=Tally(zero, zero),
+        progress=progress,
         control=control,
-        effort=first,
         learned=preconditioner._blank(x, space),
         key=key,
-        certificate=probe.no_certificate(dtype),
+        certificate=Certificate.none(dtype),
         record=record,
         history=jax.tree.map(lambda entry: jnp.full(history, entry), record) if history else None,
     )
@@ -95,18 +95,18 @@ def no_record(value_dtype: Any, dtype: Any) -> Record:
     return Record(fun, missing, missing, zero - 1, missing, zero, cost, zero)
 
 
-def reopened(iterate: Iterate, x: Vector) -> Iterate:
-    """The iterate at x, to be evaluated again. What it learned about curvature stays."""
-    point, dtype = iterate.point, iterate.grad_norm.dtype
-    if iterate.history is not None:
+def reopened(state: LoopState, x: Vector) -> LoopState:
+    """The state at x, to be evaluated again. What it learned about curvature stays."""
+    point, dtype = state.point, state.grad_norm.dtype
+    if state.history is not None:
         empty = no_record(point.fun.dtype, dtype)
-        iterate = iterate._replace(history=jax.tree.map(jnp.full_like, iterate.history, empty))
-    control = termination.opened(vectors.wide_norm(x), point.fun)
-    return iterate._replace(
+        state = state._replace(history=jax.tree.map(jnp.full_like, state.history, empty))
+    progress = stopping.opened(vectors.wide_norm(x), point.fun)
+    return state._replace(
         point=point._replace(x=x),
         start=x,
-        counted_from=Tally(iterate.counts.nit, iterate.counts.half_cost),
-        control=control,
-        effort=effort.at_new_point(iterate.effort, control.first_size),
-        certificate=probe.no_certificate(dtype),
+        counted_from=Tally(state.counts.nit, state.counts.half_cost),
+        progress=progress,
+        control=forcing.at_new_point(state.control, progress.first_size),
+        certificate=Certificate.none(dtype),
     )

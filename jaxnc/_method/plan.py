@@ -1,0 +1,195 @@
+"""A `Method`'s strings and flags become the parts of the iteration here."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxnc._linalg import passes, vectors
+from jaxnc._linalg.lanczos import Operator
+from jaxnc._linalg.vectors import Vector
+from jaxnc._method import forcing
+from jaxnc._method.bounds import Box
+from jaxnc._method.directions import Finder
+from jaxnc._method.forcing import StepControl
+from jaxnc._method.linesearch import ApproximateWolfe, Armijo
+from jaxnc._method.method import Method
+from jaxnc._method.records import Limits, Mode, Point, Report, Truncation
+from jaxnc._method.state import LoopState
+from jaxnc._method.stopping import DecrementTest, GradientTest
+from jaxnc._precondition.hessian import CHEAP_FLOPS, Hessian
+from jaxnc._precondition.protocol import Preconditioner, Subproblem
+from jaxnc._tracing.objective import Inputs, Objective
+
+_LONGEST_EXACT_PROBE = 2000  # beyond half as many parameters, factorising costs more than products
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """All that decides the compiled program, beside the types of its arguments."""
+
+    method: Method
+    objective: Objective
+    preconditioner: Preconditioner
+    records: bool  # keep `LoopState.record` up to date
+
+
+class Given(NamedTuple):
+    """The arrays that a plan runs on."""
+
+    inputs: Inputs
+    limits: Limits
+    bounds: tuple[Vector, Vector] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """These exist only while the loop is traced, so they cost nothing in the program."""
+
+    plan: Plan
+    given: Given
+    box: Box | None
+    stopping: GradientTest
+    find: Finder
+    first_alpha: Callable[..., Array]
+    line_search: Armijo
+    update_control: Callable[[StepControl, Report], StepControl]
+
+    @property
+    def eps(self) -> float:
+        return self.plan.objective.eps
+
+    def evaluated(self, x: Vector) -> Point:
+        return Point(x, *self.plan.objective.value_and_grad(self.given.inputs, x))
+
+    def norm(self, v: Vector) -> Array:
+        tuned = self.plan.method.safeguards == "tuned"
+        return vectors.wide_norm(v, vectors.dot if tuned else vectors.plain_dot)
+
+    def grad_norm(self, point: Point) -> Array:
+        return self.norm(self.box.feasible_part(point.x, point.grad) if self.box else point.grad)
+
+    def subproblem(self, state: LoopState, mode: Mode) -> tuple[Subproblem, Vector, Truncation]:
+        """The problem as this pass sees it, the gradient's feasible part, and where CG stops."""
+        (x, fun, _, grad), control, grad_norm = state.point, state.control, state.grad_norm
+        truncation = forcing.truncation(
+            self.plan.method, control, grad_norm, state.spent.nit, self.given.limits.gtol, self.eps
+        )
+        problem = Subproblem(
+            objective=self.plan.objective,
+            inputs=self.given.inputs,
+            x=x,
+            fun=fun,
+            grad=grad,
+            grad_norm=grad_norm,
+            free=None,
+            landing=None,
+            box=self.given.bounds,
+            radius=control.radius,
+            max_distance=mode.max_distance,
+            alone=~(mode.checking | mode.accurate) & (truncation.limit == 0),
+            cost_left=jnp.where(mode.checking, 0, mode.cost_left),
+            key=state.key,
+            stream=state.counts.nhev,
+        )
+        if self.box is None:
+            return problem, grad, truncation
+        # Until a step has measured a curvature, only an entry that all but touches a bound binds.
+        untried = self.eps**0.5 * vectors.ratio(control.radius, grad_norm)
+        free, landing = self.box.binding(
+            x, grad, jnp.where(control.bb_step > 0, control.bb_step, untried)
+        )
+        free = vectors.select(mode.checking, self.box.interior(x), free)
+        on_face = vectors.where(free, grad)
+        problem = problem._replace(
+            grad=on_face, grad_norm=self.norm(on_face), free=free, landing=landing
+        )
+        return problem, self.box.feasible_part(x, grad), truncation
+
+
+def may_replace_cg(method: Method) -> bool:
+    """Whether the method leaves CG's parts as they are, so that "auto" may do without them."""
+    names = ("forcing", "s_rule", "d_rule", "safeguards")
+    return all(getattr(method, name) == getattr(Method, name) for name in names)
+
+
+def resolve(plan: Plan, given: Given) -> Parts:
+    method, objective, kind = plan.method, plan.objective, plan.preconditioner
+    box = given.bounds and Box(*given.bounds)
+    tuned, default_rule, sized = (
+        method.search == "tuned",
+        given.limits.gtol is None,
+        kind._sizes_its_steps,
+    )
+    find = _finder(plan, default_rule)
+    # Without a scaling, nothing has told the probe which entries the user has frozen.
+    screens = tuned and method.check_curvature and not (find.factorisation or find.scales)
+    search = (ApproximateWolfe if tuned else Armijo)(
+        value=functools.partial(objective.value, given.inputs),
+        value_and_grad=functools.partial(objective.value_and_grad, given.inputs),
+        box=box,
+        beta=method.beta,
+        mu=method.mu,
+        curve=method.curve,
+        eps=objective.eps,
+        screens=screens,
+    )
+    alternates = None if kind._patience(objective.space.size) is None else not sized
+    return Parts(
+        plan=plan,
+        given=given,
+        box=box,
+        stopping=(DecrementTest if default_rule else GradientTest)(
+            given.limits,
+            objective.eps,
+            method.check_curvature,
+            method.probe_iterations,
+            verifies=tuned or default_rule,
+            sized=sized,
+        ),
+        find=find,
+        first_alpha=functools.partial(forcing.first_alpha, search.alpha_at, sized)
+        if tuned
+        else lambda alpha, *_: alpha,
+        line_search=search,
+        update_control=functools.partial(forcing.updated, alternates=alternates, bounded=bool(box)),
+    )
+
+
+def _finder(plan: Plan, default_rule: bool) -> Finder:
+    method, objective, space = plan.method, plan.objective, plan.objective.space
+    checks, ritz, tuned = (
+        method.check_curvature,
+        method.d_rule == "ritz",
+        method.safeguards == "tuned",
+    )
+    least_cap, greatest_cap = method.probe_iterations
+    # n products are then no more than half of what a probe may take. Factors give no Ritz vector.
+    exact = space.is_flat and 2 * space.size <= min(least_cap, _LONGEST_EXACT_PROBE) and not ritz
+    # Only the default rule also needs Newton's step, so for `gtol` a short probe may cost far less.
+    exact &= default_rule or (checks and space.size * objective.fun.flops <= CHEAP_FLOPS)
+    capacity = max(greatest_cap if checks and not exact else 1, forcing.CG_CAP if ritz else 1)
+    krylov = functools.partial(
+        passes.with_ritz_vector if ritz else passes.up_to_pivot, capacity=capacity
+    )
+    own = plan.preconditioner._factorisation(space.size)
+    return Finder(
+        krylov=None if own else krylov,
+        # The paper's counts move with the last bit.
+        operator=functools.partial(
+            Operator,
+            eps=objective.eps,
+            negative_pivots=method.s_rule == "all-pivots",
+            careful=not tuned,
+        ),
+        factorisation=own or (Hessian() if exact else None),
+        # Curvature under the rounding error counts as that much, so s follows a flat valley.
+        step_shift=passes.RITZ_ROUNDING * objective.eps if tuned else 0.0,
+        checks=checks,
+        # A difference of gradients sees through `stop_gradient`, so such entries are sought.
+        scales=default_rule or (checks and objective.hvp_name == "finite-difference"),
+        trace=plan.preconditioner._trace,
+    )
