@@ -158,9 +158,8 @@ class Solver:
         warn_of_fixed_floats(x0, "x0")
         bounds = self._box(layout, x)
         staged = self._stage(layout, x, frozen, args)
-        replaces, arrays = may_replace_cg(self._method), (x, staged.inputs)
         chosen = self._preconditioner or automatic(
-            layout.space, layout.dtype, staged.objective, replaces, bool(bounds), arrays
+            layout.space, layout.dtype, staged.objective, may_replace_cg(self._method), bool(bounds)
         )
         blank = under_mesh_of(x, loop_state.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)

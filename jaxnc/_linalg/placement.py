@@ -42,16 +42,5 @@ def count_devices(tree: Any) -> int:
     return max((len(array.devices()) for array in arrays if not is_traced(array)), default=1)
 
 
-def platform(tree: Any) -> str:
-    """That of the devices to which these arrays are committed, or else of the default device."""
-    for array in _arrays(tree):
-        if not is_traced(array) and array.committed:
-            return next(iter(array.devices())).platform
-        if (device := jax.typeof(array).sharding.mesh.abstract_device) is not None:
-            return device.platform
-    default = jax.default_device.value or jax.default_backend()
-    return default if isinstance(default, str) else default.platform
-
-
 def _arrays(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)]

@@ -3,8 +3,7 @@
 from typing import Any
 
 from jaxnc._linalg.space import LARGE, Space
-from jaxnc._precondition import blocks, costs, gauss_newton
-from jaxnc._precondition.costs import Device, Load
+from jaxnc._precondition import blocks, gauss_newton
 from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.given import Identity
@@ -21,9 +20,12 @@ _ALWAYS_HESSIAN = 8
 _GRADIENTS_PER_JACOBIAN = 64
 _JACOBIAN_BYTES = 2**28
 _DENSE_BYTES = 2**27
-# With a value under both of these, CG runs in the cache, and much faster than `costs` can tell.
-_CACHED_FLOPS_PER_PARAMETER, _CACHED_FLOPS = 200, 200_000
-_MAX_SIDES = (512, 1024, 256, 128, 64, 32, 16, 8, 0)  # the first of equals is chosen
+# CG alone wins if a value takes this few operations for each parameter, or runs in the cache.
+_CHEAP_PER_PARAMETER, _CACHED_PER_PARAMETER, _CACHED_FLOPS = 12, 200, 200_000
+# A dense M learns in about n steps, and each step reads all of it.
+_QUICK_TO_LEARN, _ENTRIES_PER_FLOP, _CACHED_ENTRIES = 1500, 10, 100_000
+# A full Kronecker factor costs a few operations for each parameter, times its side.
+_KRONECKER_PER_PARAMETER, _FLOPS_PER_SIDE, _MAX_SIDES = 200, 3, (512, 256, 128, 64, 32, 16, 8, 0)
 # The factors may take as much room as this many vectors, or this many entries.
 _FACTOR_VECTORS, _FEW_ENTRIES = 5, 2**20
 # With no objective to look at, as in Optax's `init`, it is taken to be a modest learning loss.
@@ -31,34 +33,32 @@ _DENSE_SIZE_UNSEEN = 2000
 
 
 def automatic(
-    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool, arrays: Any
+    space: Space, dtype: Any, objective: Objective, may_replace_cg: bool, bounded: bool
 ) -> Preconditioner:
-    """The choice from the size of x and the cost of one value, where the run's `arrays` lie."""
+    """The choice from the size of x and the cost of one value. The manual has it as a table."""
     n, flops = space.size, objective.fun.flops
     if (may_replace_cg or n > FEW) and _gauss_newton_pays(objective):
         return GaussNewton()
-    if bounded:  # While the face of the box changes, an accurate step on it is wasted.
-        kinds: list[Preconditioner] = [LimitedMemory(), *[Dense()] * _dense_fits(space, dtype)]
-        load, device = costs.gradient(objective.fun.jaxpr), costs.device(arrays)
-        return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, load, device))
-    factorises = may_replace_cg and space.is_flat
-    if factorises and n <= _ALWAYS_HESSIAN:
-        return Hessian()
-    if flops < min(_CACHED_FLOPS_PER_PARAMETER * n, _CACHED_FLOPS):
-        return Identity()
-    if factorises and n <= FEW and n * flops <= CHEAP_FLOPS:
-        return Hessian()
-    return quickest(space, dtype, costs.gradient(objective.fun.jaxpr), costs.device(arrays))
-
-
-def quickest(space: Space, dtype: Any, gradient: Load, device: Device) -> Preconditioner:
-    """The learned M, or none, that is likely to make the same progress in the least time."""
-    kinds: list[Preconditioner] = [Identity(), LimitedMemory()]
-    if _dense_fits(space, dtype):
-        kinds.append(Dense())
-    if space.is_flat:  # the factors would gather a sharded leaf
-        kinds += [Kronecker(max_side=side) for side in _MAX_SIDES if _factors_fit(space, side)]
-    return min(kinds, key=lambda kind: costs.seconds(kind, space, dtype, gradient, device))
+    if not bounded:  # while the face of a box changes, an accurate step on it is wasted
+        factorises = may_replace_cg and space.is_flat
+        if factorises and n <= _ALWAYS_HESSIAN:
+            return Hessian()
+        if flops < max(_CHEAP_PER_PARAMETER * n, min(_CACHED_PER_PARAMETER * n, _CACHED_FLOPS)):
+            return Identity()
+        if factorises and n <= FEW and n * flops <= CHEAP_FLOPS:
+            return Hessian()
+    # The factors would gather a sharded leaf.
+    factored = space.is_flat and not bounded and flops >= _KRONECKER_PER_PARAMETER * n
+    if n <= _QUICK_TO_LEARN:
+        dense = n**2 <= _ENTRIES_PER_FLOP * flops + _CACHED_ENTRIES
+    else:
+        dense = n**2 <= flops and not (factored and blocks.blocks(space.shapes))
+    if dense and _dense_fits(space, dtype):
+        return Dense()
+    if not factored:
+        return LimitedMemory()
+    sides = (side for side in _MAX_SIDES if _FLOPS_PER_SIDE * side * n <= flops)
+    return Kronecker(max_side=next((side for side in sides if _factors_fit(space, side)), 0))
 
 
 def by_size(space: Space, dtype: Any) -> Preconditioner:

@@ -1,7 +1,7 @@
-"""Rough counts of the arithmetic and the memory traffic in a jaxpr."""
+"""A rough count of the arithmetic in a jaxpr."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from jax.extend import core
@@ -9,9 +9,6 @@ from jax.extend import core
 _FREE = {"broadcast_in_dim", "convert_element_type", "name", "reshape", "slice", "squeeze"}
 _TRANSCENDENTAL = {"cos", "erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "sin", "tanh"}
 _CUBIC = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
-_MATRIX = ("conv_general", "dot_general", *_CUBIC)
-# The compiler fuses most other operations, and their results never reach memory.
-_UNFUSED = (*_MATRIX, "cum", "fft", "gather", "reduce", "scatter", "sort")
 _TRANSCENDENTAL_FLOPS = 10
 _GUESSED_LOOP_TRIPS = 30
 
@@ -21,37 +18,12 @@ def flops(jaxpr: Any) -> float:
 
 
 def total(eqns: Iterable[Any]) -> float:
-    return _summed(_equation_flops, eqns)
-
-
-def matrix_flops(jaxpr: Any) -> float:
-    """The part of `flops` in matrix products and factorisations, which run at a device's peak."""
-    return _summed(lambda eqn: _equation_flops(eqn) * _is_named(eqn, _MATRIX), jaxpr.eqns)
-
-
-def traffic(jaxpr: Any) -> float:
-    """The entries that are read from memory or written to it."""
-    return _summed(
-        lambda eqn: sum(map(math.prod, _shapes(eqn))) * _is_named(eqn, _UNFUSED), jaxpr.eqns
-    )
-
-
-def kernels(jaxpr: Any) -> float:
-    """Each operation that is not fused is one kernel, and its operands take about one more."""
-    return _summed(lambda eqn: 2 * _is_named(eqn, _UNFUSED), jaxpr.eqns)
-
-
-def _summed(count: Callable[[Any], float], eqns: Iterable[Any]) -> float:
     def of(eqn: Any) -> float:
-        inner = [_summed(count, jaxpr.eqns) for jaxpr in core.jaxprs_in_params(eqn.params)]
+        inner = list(map(flops, core.jaxprs_in_params(eqn.params)))
         trips: dict[str, float] = {"scan": eqn.params.get("length"), "while": _GUESSED_LOOP_TRIPS}
-        return trips.get(eqn.primitive.name, 1) * max(inner) if inner else count(eqn)
+        return trips.get(eqn.primitive.name, 1) * max(inner) if inner else _equation_flops(eqn)
 
     return sum(map(of, eqns))
-
-
-def _is_named(eqn: Any, prefixes: tuple[str, ...]) -> bool:
-    return eqn.primitive.name.startswith(prefixes)
 
 
 def _shapes(eqn: Any) -> list[Any]:
