@@ -5,5 +5,6 @@ from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.hessian import Hessian
 from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
+from jaxnc._precondition.sparse import Sparse
 
-__all__ = ["Dense", "GaussNewton", "Hessian", "Kronecker", "LimitedMemory"]
+__all__ = ["Dense", "GaussNewton", "Hessian", "Kronecker", "LimitedMemory", "Sparse"]

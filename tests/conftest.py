@@ -27,6 +27,12 @@ def nnx():
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
+@pytest.fixture
+def asdex():
+    """So does asdex, which `Sparse` needs to detect a pattern."""
+    return pytest.importorskip("asdex", exc_type=ImportError)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled kernel holds memory maps, of which a process may have only so many."""

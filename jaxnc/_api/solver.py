@@ -179,6 +179,11 @@ class Solver:
         self._laid_out = None if is_traced(box) else (like, box)
         return box
 
+    def _kind(self, labels: Labels) -> Preconditioner:
+        """The state's kind, with this solver's options where those do not shape the state."""
+        own, text = self._preconditioner, stamping.preconditioner_text
+        return own if own and text(own) == text(labels.preconditioner) else labels.preconditioner
+
     def _stamp(self, labels: Labels) -> Stamp:
         """The stamp that this solver gives to a state, and expects of one."""
         chosen = self._preconditioner or labels.preconditioner  # what "auto" chose at first stands
@@ -237,8 +242,10 @@ class Solver:
             return output[0] if self._has_aux else output
 
         records = state._iterate.history is not None or self._callback is not None
-        state._labels.preconditioner._check(staged.objective)
-        plan = Plan(self._method, staged.objective, state._labels.preconditioner, records)
+        kind, x = self._kind(state._labels), state._iterate.point.x
+        kind._check(staged.objective)
+        kind = kind._prepared(staged.objective, staged.inputs, state._labels.layout, x, bounds)
+        plan = Plan(self._method, staged.objective, kind, records)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(

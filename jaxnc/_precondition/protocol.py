@@ -9,7 +9,9 @@ from jaxnc._linalg import vectors
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._precondition.pairs import Update
+from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.objective import Inputs, Objective
+from jaxnc._tracing.parameters import Layout
 
 # Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
 PRODUCT_HALF_COST = 4
@@ -131,6 +133,12 @@ class Preconditioner:
     def _check(self, objective: Objective) -> None:
         """Refuse an objective that this kind cannot serve."""
 
+    def _prepared(
+        self, objective: Objective, inputs: Inputs, layout: Layout, x: Vector, box: Box | None
+    ) -> "Preconditioner":
+        """What the loop is compiled with: this kind, and what it has found out on the host."""
+        return self
+
     def _blank(self, x: Vector, space: Space) -> Any:
         """The state before the first step. This is also where too large a problem is refused."""
         return None
@@ -141,6 +149,12 @@ class Preconditioner:
 
     def _factorisation(self, n: int) -> Factorisation | None:
         """What stands in for CG with this many parameters, if anything does."""
+        return None
+
+    def _inverse(
+        self, objective: Objective, product: LinearMap, x: Vector, free: Vector | None
+    ) -> LinearMap | None:
+        """A map close to the inverse of `product`, for the derivatives of a solution."""
         return None
 
     def _at(self, state: Any, problem: Subproblem) -> Metric:

@@ -19,6 +19,7 @@ from jaxnc._precondition.hessian import Hessian
 from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
 from jaxnc._precondition.protocol import Preconditioner
+from jaxnc._precondition.sparse import Sparse
 from jaxnc._tracing.parameters import Layout
 
 # Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
@@ -29,8 +30,10 @@ _SUBJECTS = ("method", "preconditioner", "parameters")
 _WIDTH = 80
 # The first may change on resuming, and the second is signed as it was resolved.
 _UNSIGNED_FIELDS = ("gtol", "preconditioner")
+_UNSIGNED_OPTIONS = ("max_bytes", "pattern")  # of a preconditioner; they do not shape its state
 _KINDS: dict[str, type[Preconditioner]] = {
-    kind._name: kind for kind in (Identity, Dense, GaussNewton, Hessian, Kronecker, LimitedMemory)
+    kind._name: kind
+    for kind in (Identity, Dense, GaussNewton, Hessian, Kronecker, LimitedMemory, Sparse)
 }
 
 
@@ -126,7 +129,9 @@ def _value_text(value: Any) -> str:
 
 def preconditioner_text(kind: Any) -> str:
     """The name, and the options that shape the state, as in `limited-memory(10)`."""
-    options = [getattr(kind, f.name) for f in dataclasses.fields(kind) if f.name != "max_bytes"]
+    options = [
+        getattr(kind, f.name) for f in dataclasses.fields(kind) if f.name not in _UNSIGNED_OPTIONS
+    ]
     return f"{kind._name}({json.dumps(options)[1:-1]})" if options else kind._name
 
 

@@ -145,5 +145,13 @@ def _shared(jaxpr: Any, data: list[Any]) -> Trace:
 def _on_device(values: Sequence[Any]) -> list[Array]:
     """Each value as a JAX array. One that appears several times is copied once."""
     distinct = {id(value): value for value in values if not isinstance(value, Array)}
-    copies = {identity: jnp.asarray(value) for identity, value in distinct.items()}
+    copies = {identity: _copied(value) for identity, value in distinct.items()}
     return [copies.get(id(value), value) for value in values]
+
+
+def _copied(value: Any) -> Array:
+    """Indices and masks stay concrete under a caller's `jit`, for `sparsity.py` to read."""
+    if jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+        return jnp.asarray(value)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value)

@@ -54,6 +54,16 @@ The problems of the `"bounded"` suite have `bounds`.
   Codes (1981).
 - `mccormick` (1,000): CUTE's MCCORMCK.
 
+The `"sparse"` suite is for `preconditioners.Sparse`. All but the last two take other sizes.
+
+- `phase_field` (2,000): Allen and Cahn's energy on a line, from a saddle.
+- `strip` (6,578): a squeezed neo-Hookean strip, which starts straight and ends buckled.
+- `pendulum` (5,100): a swing-up by collocation, with the dynamics as a penalty.
+- `plate` (4,096): a clamped plate under compression, from a saddle.
+- `condensate` (4,096): Ginzburg and Landau's energy in a cube, from a saddle.
+- `pose_graph` (4,800): four laps of a robot in the plane, with its poses numbered at random.
+- `smoother` (4,002): an oscillator's path, and two parameters that touch all of it.
+
 Three problems belong to no suite.
 
 - `burgers` (921): a 2-20-20-20-1 network that solves Burgers' equation; see `burgers_error`.

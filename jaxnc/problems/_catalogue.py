@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 from jaxnc._tracing.squares import sum_of_squares
-from jaxnc.problems import _bounded, _burgers, _cute, _large, _learning, _models, _small
+from jaxnc.problems import _bounded, _burgers, _cute, _large, _learning, _models, _small, _sparse
 from jaxnc.problems._definition import Definition
 
 _SUITES = {
@@ -24,6 +24,7 @@ _SUITES = {
     "untuned": _models.UNTUNED,
     "large": _large.SUITE,
     "bounded": _bounded.SUITE,
+    "sparse": _sparse.SUITE,
 }
 _DEFINITIONS = {
     **{name: definition for suite in _SUITES.values() for name, definition in suite.items()},

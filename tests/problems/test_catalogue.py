@@ -80,6 +80,6 @@ def test_only_some_problems_have_a_version_for_an_accelerator():
 
 
 def test_no_two_suites_share_a_name():
-    suites = ["cute", "small", "learning", "tuning", "untuned", "large", "bounded"]
-    assert [len(problems.names(suite)) for suite in suites] == [34, 20, 5, 5, 5, 5, 7]
-    assert len({name.lower() for suite in suites for name in problems.names(suite)}) == 81
+    suites = ["cute", "small", "learning", "tuning", "untuned", "large", "bounded", "sparse"]
+    assert [len(problems.names(suite)) for suite in suites] == [34, 20, 5, 5, 5, 5, 7, 7]
+    assert len({name.lower() for suite in suites for name in problems.names(suite)}) == 88

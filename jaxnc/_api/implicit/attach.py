@@ -56,7 +56,9 @@ def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
 
     own_product = objective.hvp if objective.hvp_name == "user" else None
     objective = dataclasses.replace(objective, fun=fun, gradient=None, hvp=own_product)
-    rules = sensitivity.rules_for(objective, fixed, result._x, bounds is not None)
+    rules = sensitivity.rules_for(
+        objective, fixed, result._x, bounds is not None, job.plan.preconditioner
+    )
     solution = Solution(
         x=result._x,
         fun=result.fun,

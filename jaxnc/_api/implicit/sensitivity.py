@@ -20,6 +20,7 @@ from jaxnc._api.hessian_tools.solve import operator_of
 from jaxnc._api.implicit.missing import guarded, undefined
 from jaxnc._linalg import symmlq, vectors
 from jaxnc._linalg.vectors import LinearMap, Vector
+from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.derivatives import Box, central_slope, gradient_of, working_mode
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import PyTree
@@ -52,9 +53,12 @@ class Rules:
     mode: str  # how the gradient can be differentiated: one of `HVP_MODES`
     transposable: bool  # reverse mode can pass through the gradient
     bounded: bool
+    kind: Preconditioner  # the run's, which may have factors of H
 
 
-def rules_for(objective: Objective, inputs: Inputs, x: Vector, bounded: bool) -> Rules:
+def rules_for(
+    objective: Objective, inputs: Inputs, x: Vector, bounded: bool, kind: Preconditioner
+) -> Rules:
     """A user's product may be approximate, so it serves only where JAX has no exact one."""
     mode, own = objective.hvp_name, objective.hvp_name == "user"
     if own or (mode != "forward" and not objective.fun.rules):
@@ -64,7 +68,7 @@ def rules_for(objective: Objective, inputs: Inputs, x: Vector, bounded: bool) ->
     transposable = mode != "finite-difference"
     if mode == "forward" and uses(objective.fun.jaxpr, "custom_vjp_call"):
         transposable = not uses(gradient_of(objective.fun).trace(inputs.fun, x).jaxpr, "while")
-    return Rules(objective, mode, transposable, bounded)
+    return Rules(objective, mode, transposable, bounded, kind)
 
 
 def cotangents(
@@ -115,11 +119,11 @@ def tangents(
         changes, of_bounds = changes[:count], changes[count:]
         _, (_, shift) = jax.jvp(functools.partial(aux_and_gradient, x), (theta,), (changes,))
         if box is None:
-            hessian, solve = objective.hessian(inputs, x), _linear_solver(objective, inputs, x)
+            hessian, solve = objective.hessian(inputs, x), _linear_solver(rules, inputs, x)
             u = lax.custom_linear_solve(hessian, shift, solve, symmetric=True)
             dx, dg = vectors.scale(-1, u), None
         else:
-            dx, dg = _on_face(objective, inputs, x, box, shift, _carried(box, solution, of_bounds))
+            dx, dg = _on_face(rules, inputs, x, box, shift, _carried(box, solution, of_bounds))
         if not jax.tree.leaves(solution.aux):
             return dx, dg, solution.aux
         return dx, dg, jax.jvp(aux_and_gradient, (x, theta), (dx, changes))[1][0]
@@ -130,15 +134,21 @@ def tangents(
 
 
 def _linear_solver(
-    objective: Objective, inputs: Inputs, x: Vector, masked: LinearMap = lambda v: v
+    rules: Rules, inputs: Inputs, x: Vector, free: Vector | None = None
 ) -> Callable[[LinearMap, Vector], Vector]:
-    """`solve(product, b)`, for the rows and columns of H that `masked` keeps."""
+    """`solve(product, b)`, for the rows and columns of H that are `free`."""
+
+    def masked(v: Vector) -> Vector:
+        return v if free is None else vectors.where(free, v)
 
     def restricted(product: LinearMap) -> LinearMap:
         return lambda v: masked(product(masked(v)))
 
     def solve(product: LinearMap, b: Vector) -> Vector:
-        operator = operator_of(objective, inputs, x, restricted(product))
+        operator = operator_of(rules.objective, inputs, x, restricted(product))
+        if inverse := rules.kind._inverse(rules.objective, operator.matvec, x, free):
+            operator = dataclasses.replace(operator, precondition=inverse)
+            return symmlq.solve(operator, masked(b), None, shared.allowance(None, x))
         precondition = operator.precondition and restricted(operator.precondition)
         operator = dataclasses.replace(operator, precondition=precondition)
         return symmlq.solve_equilibrated(operator, masked(b), shared.allowance(None, x))
@@ -158,16 +168,16 @@ def _carried(box: Box, solution: Solution, changes: Changes) -> Vector:
 
 
 def _on_face(
-    objective: Objective, inputs: Inputs, x: Vector, box: Box, shift: Vector, carried: Vector
+    rules: Rules, inputs: Inputs, x: Vector, box: Box, shift: Vector, carried: Vector
 ) -> tuple[Vector, Vector]:
     """dx and dg = H dx + shift, where dx is `carried` on the bounds and dg is zero inside them.
 
     Together these form one symmetric system, which JAX transposes whatever computes H's products.
     """
     inside = [(a < u) & (u < b) for u, a, b in zip(x, *box, strict=True)]
-    hessian, zeros = objective.hessian(inputs, x, box), vectors.zeros_like(x)
+    hessian, zeros = rules.objective.hessian(inputs, x, box), vectors.zeros_like(x)
     masked = functools.partial(vectors.where, inside)
-    solve_inside = _linear_solver(objective, inputs, x, masked)
+    solve_inside = _linear_solver(rules, inputs, x, inside)
 
     def system(unknowns: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         dx, force = unknowns

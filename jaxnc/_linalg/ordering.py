@@ -1,0 +1,127 @@
+"""From a pattern to a narrow band with a border, and to the few products that show its entries."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnc._linalg.pattern import Pattern
+
+# A narrower block would spend its time in calling the library, and not in arithmetic.
+_LEAST_WIDTH = 16
+
+
+class Ordering(NamedTuple):
+    """In this order the matrix is block tridiagonal, but for the last rows and columns."""
+
+    band: np.ndarray  # the unknowns of the blocks
+    border: np.ndarray  # those that touch too many others to lie in a band
+    width: int  # of a block
+
+    @property
+    def blocks(self) -> int:
+        return -(-len(self.band) // self.width)
+
+    @property
+    def factor_size(self) -> int:
+        """The numbers that Cholesky's factor holds."""
+        border = len(self.border)
+        return self.blocks * self.width * (2 * self.width + border) + border**2
+
+
+def ordered(pattern: Pattern) -> Ordering:
+    """The ordering with the smallest factor, of a few. A border ends where the degree halves."""
+    degrees = np.diff(pattern.matrix.indptr)
+    by_degree = np.argsort(-degrees, kind="stable")
+    more, fewer = degrees[by_degree[:-1]], degrees[by_degree[1:]]
+    ends = np.flatnonzero((more >= 2 * fewer) & (more > _LEAST_WIDTH)) + 1
+    # Rows of every degree between a full one and the band's leave no such gap.
+    far_above = np.count_nonzero(degrees > _LEAST_WIDTH * np.median(degrees))
+    candidates = (
+        _banded(pattern.matrix, np.sort(by_degree[end:]), by_degree[:end])
+        for end in sorted({0, *ends, far_above})
+    )
+    return min(candidates, key=lambda ordering: ordering.factor_size)
+
+
+def _banded(matrix: Any, band: np.ndarray, border: np.ndarray) -> Ordering:
+    """The order of reverse Cuthill-McKee, or the given one, which on a grid is often better."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    inner = matrix[band][:, band]
+    entries = inner.tocoo()
+
+    def bandwidth(order: np.ndarray) -> int:
+        places = np.argsort(order)
+        return int(np.max(places[entries.row] - places[entries.col]))
+
+    order = min(np.arange(len(band)), reverse_cuthill_mckee(inner, True), key=bandwidth)
+    return Ordering(band[order], border, min(max(bandwidth(order), _LEAST_WIDTH), len(band)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure:
+    """Where each entry of the reordered matrix is, and which product shows it.
+
+    The band is padded to whole blocks, and the border follows it. Product c is with the sum of the
+    axes of colour c (Curtis, Powell and Reid, 1974). The border has the last colours, one each.
+    """
+
+    width: int
+    products: int
+    colours: np.ndarray  # of each unknown
+    places: np.ndarray  # of each unknown, in the new order
+    unknowns: np.ndarray  # at each place; out of range in the padding
+    # These have a column for each row of the band, which lists its entries, the diagonal first.
+    columns: np.ndarray  # the entry's column, as a place; the diagonal's if the slot is unused
+    sources: np.ndarray  # its index in the flattened products; out of range if the slot is unused
+
+    @property
+    def border(self) -> int:
+        return len(self.unknowns) - self.columns.shape[1]
+
+
+def structure_of(pattern: Pattern, ordering: Ordering) -> Structure:
+    band, border, width = ordering
+    n, padded = pattern.size, ordering.blocks * width
+    inner = pattern.matrix[band][:, band]
+    colours, places = np.empty(n, "int32"), np.empty(n, "int32")
+    colours[band] = _coloured(inner)
+    first = int(colours[band].max()) + 1
+    colours[border] = first + np.arange(len(border))
+    places[band], places[border] = np.arange(len(band)), padded + np.arange(len(border))
+    unknowns = np.full(padded + len(border), n, "int32")
+    unknowns[places] = np.arange(n)
+
+    entries = inner.tocoo()
+    by_row = np.lexsort((entries.row != entries.col, entries.row))
+    row, column = entries.row[by_row], entries.col[by_row]
+    slot = np.arange(len(row)) - inner.indptr[row]
+    columns = np.tile(np.arange(padded, dtype="int32"), (slot.max() + 1, 1))
+    sources = np.full(columns.shape, (first + len(border)) * n)
+    columns[slot, row] = column
+    # An entry and its mirror image have one source, so the matrix is symmetric to the last bit.
+    later, earlier = band[np.maximum(row, column)], band[np.minimum(row, column)]
+    sources[slot, row] = colours[earlier].astype("int64") * n + later
+    sources = sources.astype(np.promote_types(np.min_scalar_type(-sources.max() - 1), "int32"))
+    return Structure(width, first + len(border), colours, places, unknowns, columns, sources)
+
+
+def _coloured(matrix: Any) -> list[int]:
+    """The greedy colouring in which no row has two columns of one colour.
+
+    asdex has one too, but a pattern that is given must work without that package.
+    """
+    starts, neighbours = matrix.indptr.tolist(), matrix.indices.tolist()
+    in_row = [0] * matrix.shape[0]  # a bit for each colour that the row has
+    colours = []
+    for start, end in itertools.pairwise(starts):
+        rows, taken = neighbours[start:end], 0
+        for row in rows:
+            taken |= in_row[row]
+        lowest_free = ~taken & (taken + 1)
+        for row in rows:
+            in_row[row] |= lowest_free
+        colours.append(lowest_free.bit_length() - 1)
+    return colours
