@@ -1,4 +1,4 @@
-"""A symmetric matrix that is block tridiagonal with a border, and its Cholesky factor.
+"""A symmetric matrix that is a band with a border, and its Cholesky factor.
 
 Vectors are flat arrays in the order of an `ordering.Structure`: the band, and then the border.
 """
@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc._linalg.vectors import contract
+
+# OpenBLAS shares a larger triangular solve among threads. On a busy CPU, waiting for them can make
+# a factorisation fifty times as slow.
+_UNTHREADED = 1023
 
 _cholesky = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
 _divided = functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
@@ -55,10 +59,13 @@ class Matrix(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """L, where LL' is the matrix. It is of no use unless that was `definite`."""
+    """L, where LL' is the matrix. It is of no use unless that was `definite`.
 
-    diagonal: Array  # the transpose of each block, which is how LAPACK lays a matrix out
-    below: Array  # the transpose of the block to the left of each; the first is zero
+    A panel of L's columns has a triangle T on the diagonal and P below. It is kept as inverse(T)
+    above −P inverse(T), so that a substitution takes one product for each panel.
+    """
+
+    panels: Array
     edge: Array  # the transpose of the border's rows, up to the corner
     corner: Array
     definite: Array
@@ -66,64 +73,77 @@ class Factor(NamedTuple):
     def solve(self, b: Array) -> Array:
         """inverse(LL') b."""
         size = len(self.edge)
-        y, border = _forward(self.diagonal, self.below, b[:size]), b[size:]
+        y, border = _forward(self.panels, b[:size]), b[size:]
         if len(border):
             border = _divided(self.corner, border - contract(y, self.edge))
             border = _divided(self.corner, border, transpose_a=True)
             y -= contract(self.edge, border)
-        return jnp.concatenate([_backward(self.diagonal, self.below, y), border])
+        return jnp.concatenate([_backward(self.panels, y), border])
 
 
-def factorise(matrix: Matrix, width: int) -> Factor:
-    """Each block is filled in only when its turn comes."""
+def factorise(matrix: Matrix, bandwidth: int, width: int) -> Factor:
+    """Eliminate `width` columns at a time. A panel is filled in only when its turn comes."""
     size, dtype = matrix.band_size, matrix.values.dtype
-    identity, index = jnp.eye(width, dtype=dtype), jnp.arange(width, dtype="int32")
+    index, height = jnp.arange(width, dtype="int32"), width + bandwidth
 
-    def eliminate(carry: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], tuple]:
-        before, definite = carry
+    def eliminate(update: Array, start: Array) -> tuple[Array, Array]:
+        """`update` is what earlier panels subtract from the square that begins at `start`."""
         values, columns = (lax.dynamic_slice_in_dim(a, start, width, 1) for a in matrix[:2])
-        # The block to the left, and then the one on the diagonal. Those to the right are dropped.
-        places = (columns - start + width) * width + index[None, :]
-        blocks = jnp.zeros(2 * width**2, dtype).at[places].add(values, mode="drop")
-        left, own = blocks.reshape(2, width, width)
-        below = _divided(before.T, left.T, left_side=False, transpose_a=True).T
-        diagonal = _cholesky((own - contract(below.T, below)).T).T
-        return (diagonal, definite & (diagonal[-1, -1] > 0)), (diagonal, below)
+        # By symmetry, a row's entries are its column's. Those above the panel are dropped.
+        places = jnp.where(columns < start, height, columns - start) * width + index[None, :]
+        panel = jnp.zeros(height * width, dtype).at[places].add(values, mode="drop")
+        top, rest = jnp.split(panel.reshape(height, width) - update[:, :width], [width])
+        rows = _right_divided(jnp.concatenate([jnp.eye(width, dtype=dtype), rest]), _cholesky(top))
+        inverse, below = rows[:width].T, rows[width:]
+        update = jnp.pad(update[width:, width:] + contract(below, below.T), (0, width))
+        return update, jnp.concatenate([inverse, -contract(below, inverse)])
 
     starts = jnp.arange(0, size, width, dtype="int32")
-    (_, definite), (diagonal, below) = lax.scan(eliminate, (identity, jnp.bool_(True)), starts)
+    panels = lax.scan(eliminate, jnp.zeros((height, height), dtype), starts)[1]
+    definite = jnp.all(panels[:, width - 1, width - 1] > 0)  # a failure leaves NaN
     edge, corner = matrix.border[:, :size].T, matrix.border[:, size:]
     if len(corner):
-        edge = _forward(diagonal, below, edge)
+        edge = _forward(panels, edge)
         corner = _cholesky(corner - contract(edge.T, edge))  # of the Schur complement
         definite &= corner[-1, -1] > 0
-    return Factor(diagonal, below, edge, corner, definite)
+    return Factor(panels, edge, corner, definite)
 
 
-def _forward(diagonal: Array, below: Array, b: Array) -> Array:
+def _right_divided(rows: Array, triangle: Array) -> Array:
+    """rows inverse(T'), in parts that are too small for a library to share among its threads."""
+    height, width = rows.shape
+    count = -(-height // (_UNTHREADED // width))
+    parts = jnp.pad(rows, ((0, -height % count), (0, 0))).reshape(count, -1, width)
+    triangles = jnp.broadcast_to(triangle, (count, width, width))
+    return _divided(triangles, parts.mT).mT.reshape(-1, width)[:height]
+
+
+def _forward(panels: Array, b: Array) -> Array:
     """inverse(L) b on the band, for a vector or the columns of a matrix."""
+    count, height, width = panels.shape
 
-    def substitute(before: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array]:
-        diagonal, below, b = blocks
-        y = _divided(diagonal.T, b - contract(below.T, before))
-        return y, y
+    def substitute(update: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        panel, b = own
+        update = jnp.concatenate([update, jnp.zeros_like(b)])
+        y = contract(panel, b + update[:width])
+        return update[width:] + y[width:], y[:width]
 
-    parts = b.reshape(*diagonal.shape[:2], *b.shape[1:])
-    y = lax.scan(substitute, jnp.zeros_like(parts[0]), (diagonal, below, parts))[1]
+    none = jnp.zeros((height - width, *b.shape[1:]), b.dtype)
+    y = lax.scan(substitute, none, (panels, b.reshape(count, width, *b.shape[1:])))[1]
     return y.reshape(b.shape)
 
 
-def _backward(diagonal: Array, below: Array, y: Array) -> Array:
+def _backward(panels: Array, y: Array) -> Array:
     """inverse(L') y on the band."""
+    count, height, width = panels.shape
 
-    def substitute(known: Array, blocks: tuple[Array, ...]) -> tuple[Array, Array]:
-        diagonal, below, y = blocks
-        x = _divided(diagonal.T, y - known, transpose_a=True)
-        return contract(below, x), x
+    def substitute(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
+        panel, y = own
+        x = contract(jnp.concatenate([y, later]), panel)
+        return jnp.concatenate([x, later])[: len(later)], x
 
-    parts = y.reshape(diagonal.shape[:2])
-    x = lax.scan(substitute, jnp.zeros_like(parts[0]), (diagonal, below, parts), reverse=True)[1]
-    return x.ravel()
+    none = jnp.zeros(height - width, y.dtype)
+    return lax.scan(substitute, none, (panels, y.reshape(count, width)), reverse=True)[1].ravel()
 
 
 def _taken(v: Array, indices: Array) -> Array:

@@ -8,26 +8,34 @@ import numpy as np
 
 from jaxnc._linalg.pattern import Pattern
 
-# A narrower block would spend its time in calling the library, and not in arithmetic.
-_LEAST_WIDTH = 16
+# The columns of a panel. With fewer, the time would go in calling the library, or for a wide band
+# in moving its square through memory.
+_PANEL, _WIDE_PANEL, _WIDE_BAND = 16, 30, 100
+_FEW_ENTRIES = 16  # a row with no more is never worth a place in the border
 
 
 class Ordering(NamedTuple):
-    """In this order the matrix is block tridiagonal, but for the last rows and columns."""
+    """In this order the matrix is a band, but for the last rows and columns."""
 
-    band: np.ndarray  # the unknowns of the blocks
+    band: np.ndarray  # its unknowns
     border: np.ndarray  # those that touch too many others to lie in a band
-    width: int  # of a block
+    bandwidth: int  # no entry of the band is further from the diagonal
 
     @property
-    def blocks(self) -> int:
-        return -(-len(self.band) // self.width)
+    def panel(self) -> int:
+        """The columns that are eliminated together."""
+        return _PANEL if self.bandwidth < _WIDE_BAND else _WIDE_PANEL
+
+    @property
+    def padded(self) -> int:
+        """The size of the band, in whole panels."""
+        return len(self.band) + -len(self.band) % self.panel
 
     @property
     def factor_size(self) -> int:
         """The numbers that Cholesky's factor holds."""
         border = len(self.border)
-        return self.blocks * self.width * (2 * self.width + border) + border**2
+        return self.padded * (self.panel + self.bandwidth + border) + border**2
 
 
 def ordered(pattern: Pattern) -> Ordering:
@@ -35,9 +43,9 @@ def ordered(pattern: Pattern) -> Ordering:
     degrees = np.diff(pattern.matrix.indptr)
     by_degree = np.argsort(-degrees, kind="stable")
     more, fewer = degrees[by_degree[:-1]], degrees[by_degree[1:]]
-    ends = np.flatnonzero((more >= 2 * fewer) & (more > _LEAST_WIDTH)) + 1
+    ends = np.flatnonzero((more >= 2 * fewer) & (more > _FEW_ENTRIES)) + 1
     # Rows of every degree between a full one and the band's leave no such gap.
-    far_above = np.count_nonzero(degrees > _LEAST_WIDTH * np.median(degrees))
+    far_above = np.count_nonzero(degrees > _FEW_ENTRIES * np.median(degrees))
     candidates = (
         _banded(pattern.matrix, np.sort(by_degree[end:]), by_degree[:end])
         for end in sorted({0, *ends, far_above})
@@ -57,18 +65,19 @@ def _banded(matrix: Any, band: np.ndarray, border: np.ndarray) -> Ordering:
         return int(np.max(places[entries.row] - places[entries.col]))
 
     order = min(np.arange(len(band)), reverse_cuthill_mckee(inner, True), key=bandwidth)
-    return Ordering(band[order], border, min(max(bandwidth(order), _LEAST_WIDTH), len(band)))
+    return Ordering(band[order], border, max(bandwidth(order), 1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Structure:
     """Where each entry of the reordered matrix is, and which product shows it.
 
-    The band is padded to whole blocks, and the border follows it. Product c is with the sum of the
+    The band is padded to whole panels, and the border follows it. Product c is with the sum of the
     axes of colour c (Curtis, Powell and Reid, 1974). The border has the last colours, one each.
     """
 
-    width: int
+    bandwidth: int
+    panel: int
     products: int
     colours: np.ndarray  # of each unknown
     places: np.ndarray  # of each unknown, in the new order
@@ -83,8 +92,8 @@ class Structure:
 
 
 def structure_of(pattern: Pattern, ordering: Ordering) -> Structure:
-    band, border, width = ordering
-    n, padded = pattern.size, ordering.blocks * width
+    band, border, bandwidth = ordering
+    n, padded = pattern.size, ordering.padded
     inner = pattern.matrix[band][:, band]
     colours, places = np.empty(n, "int32"), np.empty(n, "int32")
     colours[band] = _coloured(inner)
@@ -105,7 +114,8 @@ def structure_of(pattern: Pattern, ordering: Ordering) -> Structure:
     later, earlier = band[np.maximum(row, column)], band[np.minimum(row, column)]
     sources[slot, row] = colours[earlier].astype("int64") * n + later
     sources = sources.astype(np.promote_types(np.min_scalar_type(-sources.max() - 1), "int32"))
-    return Structure(width, first + len(border), colours, places, unknowns, columns, sources)
+    sizes = bandwidth, ordering.panel, first + len(border)
+    return Structure(*sizes, colours, places, unknowns, columns, sources)
 
 
 def _coloured(matrix: Any) -> list[int]:

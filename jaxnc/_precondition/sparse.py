@@ -30,11 +30,9 @@ from jaxnc._precondition.sparse_factors import SparseFactors
 from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout
-from jaxnc._tracing.sparsity import Detector, undetectable
+from jaxnc._tracing.sparsity import MOST_ENTRIES, Detector, undetectable
 
 _CACHE_SIZE = 8  # an analysis holds several numbers for each entry of H
-# asdex keeps a Python set for each entry of each intermediate array, so more would fill the memory.
-_MOST_DETECTED = 2**24
 _SAMPLED_ROWS = 3
 _CLEAR_MISFIT = 1e-3  # as a share of the row; a run finds a smaller one, and gives no certificate
 
@@ -80,7 +78,7 @@ class Sparse(Preconditioner):
             return kind
         detector = Detector.of(objective, inputs, x)
         if not (found := _slot((detector, detector.key(inputs)))):
-            if can_evaluate and layout.space.size**2 > _MOST_DETECTED:
+            if can_evaluate and layout.space.size**2 > MOST_ENTRIES:
                 _refuse_dense(objective, inputs, x, box)
             found.append(detector.pattern(inputs))
         return _analysed(found[0], layout.dtype, self.max_bytes)
@@ -130,8 +128,8 @@ def _analysed(pattern: Pattern, dtype: Any, max_bytes: int) -> Analysed:
     order = ordering.ordered(pattern)
     check_size(
         "preconditioner=Sparse()",
-        f"the factor of {pattern.size:,} parameters, with a band of {order.width:,} and a border "
-        f"of {len(order.border):,}",
+        f"the factor of {pattern.size:,} parameters, with a bandwidth of {order.bandwidth:,} and "
+        f"a border of {len(order.border):,}",
         order.factor_size * dtype.itemsize,
         max_bytes,
         'Raise max_bytes, or use "auto" or a preconditioner of your own.',
@@ -191,7 +189,7 @@ def _refuse_missing(
 
     def misfits(inputs: Inputs, x: Vector, box: Box | None) -> Array:
         product = objective.hessian(inputs, _inside(x, box), box)
-        _, sums, misfit = sparse_factors.measured(structure, product, _normal(x))
+        _, sums, misfit = sparse_factors.measured(structure, product, _normal(x), exact=True)
         return misfit > _CLEAR_MISFIT * sums + objective.eps**0.5 * jnp.max(sums)
 
     if objective.hvp_name == "finite-difference":
@@ -219,7 +217,7 @@ def _refuse_dense(objective: Objective, inputs: Inputs, x: Vector, box: Box | No
         return lax.map(count, rows)
 
     rows = np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)
-    if (entries := int(np.median(jax.jit(counts)(inputs, x, box, rows)))) * n > _MOST_DETECTED:
+    if (entries := int(np.median(jax.jit(counts)(inputs, x, box, rows)))) * n > MOST_ENTRIES:
         raise undetectable(f"it has {n:,} rows of about {entries:,} entries, which is too many")
 
 

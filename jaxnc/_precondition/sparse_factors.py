@@ -22,6 +22,7 @@ from jaxnc._tracing.objective import Objective
 # In eps. It lets the factor of a singular matrix exist, and is too small to slow Newton's steps.
 _LEAST_SHIFT = 2
 _BRACKET = 4  # the shift is at most this multiple of one that is too small
+_AIM = 2  # a trial is this multiple of the most negative curvature that was seen
 _LANCZOS_STEPS = 10
 _PROVED_SHARE = 0.5  # of the estimate of the least eigenvalue
 
@@ -32,29 +33,36 @@ class Measured(NamedTuple):
     misfit: Array  # of each row, in a further product with entries of about 1
 
 
-def measured(structure: Structure, product: LinearMap, normal: Vector) -> Measured:
-    """H from a product for each colour. One more, with a random vector, checks the pattern."""
+def measured(structure: Structure, product: LinearMap, normal: Vector, exact: bool) -> Measured:
+    """H from a product for each colour. One more, with a random vector, checks the pattern.
+
+    A product that is not `exact` is a difference of gradients. That sees through `stop_gradient` in
+    a column but not in its row, so the column of an unused row is left out.
+    """
     # Were these constants in plain sight, the compiler would spend long in folding them.
     colours, columns, sources = lax.optimization_barrier(
         (structure.colours, structure.columns, structure.sources)
     )
-    random = vectors.ravel(normal)
+    random, count = vectors.ravel(normal), structure.products
     random += jnp.sign(random)  # a small entry would hide its column
 
-    def with_colour(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        colour, products = carry
-        seed = jnp.where(colour < structure.products, colours == colour, random)
+    def with_colour(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        colour, products, used = carry
+        seed = jnp.where(colour < count, colours == colour, used * random)
         image = vectors.ravel(product(vectors.unravel(seed, normal)))
-        return colour + 1, lax.dynamic_update_index_in_dim(products, image, colour, 0)
+        used = used if exact else used | ((image != 0) & (colour < count))
+        return colour + 1, lax.dynamic_update_index_in_dim(products, image, colour, 0), used
 
     # This is no scan, since SciPy's adapter cannot call its host from inside one.
-    empty = jnp.int32(0), jnp.zeros((structure.products + 1, len(random)), random.dtype)
-    products = lax.while_loop(lambda carry: carry[0] <= structure.products, with_colour, empty)[1]
+    empty = jnp.zeros((count + 1, len(random)), random.dtype)
+    first = jnp.int32(0), empty, jnp.full(len(random), exact)
+    _, products, used = lax.while_loop(lambda carry: carry[0] <= count, with_colour, first)
     values = jnp.take(products[:-1].ravel(), sources, fill_value=0)
-    border = _reordered(structure, products[structure.products - structure.border : -1])
+    border = _reordered(structure, products[count - structure.border : -1])
     corner = border[:, columns.shape[1] :]
     border = border.at[:, columns.shape[1] :].set(corner / 2 + corner.T / 2)
     matrix = banded.Matrix(values, columns, border)
+    matrix = matrix if exact else matrix.scaled(_reordered(structure, used))
     misfit = matrix.times(_reordered(structure, random)) - _reordered(structure, products[-1])
     return Measured(matrix, matrix.absolute().times(jnp.ones_like(misfit)), jnp.abs(misfit))
 
@@ -102,7 +110,7 @@ class SparseFactors(NamedTuple):
         # If the first shift fails, the second gives all flat directions a like weight in `soft`.
         def attempt(carry: tuple[Array, banded.Factor]) -> tuple[Array, banded.Factor]:
             shift = jnp.where(carry[0] == 0, -tolerance - proved * units**2, self.shift + tolerance)
-            return carry[0] + 1, banded.factorise(matrix.plus_diagonal(shift), self.structure.width)
+            return carry[0] + 1, _factor(self.structure, matrix, shift)
 
         hopeful = self.finite & (self.curvature >= -tolerance)
         attempts, factor = lax.while_loop(
@@ -142,7 +150,8 @@ def factorised(
 
     The shift is at least `added`.
     """
-    hessian, sums, misfit = measured(structure, product, normal)
+    exact = objective.hvp_name != "finite-difference"
+    hessian, sums, misfit = measured(structure, product, normal, exact)
     eps, sizes, norm = objective.eps, hessian.absolute(), jnp.max(sums)
     finite = jnp.isfinite(jnp.sum(sums))
     # D is that of `hessian.factorised`.
@@ -158,47 +167,71 @@ def factorised(
     # What the check has left unexplained counts as rounding error.
     shares, scaled_sums = misfit / _or_one(sums + misfit), units * sizes.times(units)
     floor = ROUNDING_MULTIPLE * eps + jnp.max(shares * scaled_sums)
-    exactness = 0.25 if objective.hvp_name == "finite-difference" else 0.5
-    complete = jnp.all(shares <= eps**exactness)
+    complete = jnp.all(shares <= eps ** (0.5 if exact else 0.25))
 
     least_shift = jnp.asarray(_LEAST_SHIFT * eps + added, units.dtype)
     # By Gershgorin's theorem, the greatest shift is enough.
     greatest = jnp.where(finite, 2 * jnp.maximum(jnp.max(scaled_sums), 1), least_shift)
-    shift, factor = _least_shifted(matrix, structure.width, least_shift, greatest)
-
-    def softest(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = jnp.where(moves, _reordered(structure, vectors.ravel(normal)), 0)
-        direction = _dominant(factor.solve, start)[0]
-        return direction, jnp.sum(direction * matrix.times(direction))
-
-    none = jnp.zeros_like(units), jnp.ones_like(norm)
-    direction, curvature = backend.when(shift > least_shift, softest, none)
+    # An entry that f does not use must stay where it is, so d leaves it out.
+    start = jnp.where(sums > 0, _reordered(structure, vectors.ravel(normal)), 0)
+    found = _least_shifted(structure, matrix, start, least_shift, greatest)
     figures = floor, complete, norm, curvatures, finite
-    return SparseFactors(structure, matrix, units, factor, shift, direction, curvature, *figures)
+    return SparseFactors(
+        structure,
+        matrix,
+        units,
+        found.factor,
+        found.high,
+        found.direction,
+        found.curvature,
+        *figures,
+    )
+
+
+class _Bracket(NamedTuple):
+    low: Array  # a shift that is too small; it meets `high` when the search is done
+    high: Array  # one that is enough
+    trial: Array  # the next
+    factor: banded.Factor  # of the latest trial
+    direction: Array
+    curvature: Array
 
 
 def _least_shifted(
-    matrix: banded.Matrix, width: int, least: Array, greatest: Array
-) -> tuple[Array, banded.Factor]:
-    """About the least shift with which the matrix has a factor, and that factor."""
-    ones = jnp.ones_like(matrix.diagonal())
+    structure: Structure, matrix: banded.Matrix, start: Array, least: Array, greatest: Array
+) -> _Bracket:
+    """Bisect for about the least shift with which the matrix has a factor.
 
-    def factorise(shift: Array) -> banded.Factor:
-        return banded.factorise(matrix.plus_diagonal(shift * ones), width)
+    Each factor gives a direction, and a shift under minus its curvature cannot be enough.
+    """
 
-    def bisected(carry: tuple[Array, Array, banded.Factor]) -> tuple[Array, Array, banded.Factor]:
-        low, high, _ = carry
-        middle = jnp.where(high <= _BRACKET * low, high, jnp.sqrt(low * high))
-        shift = jnp.where(low == 0, least, middle)
-        factor = factorise(shift)
-        # The bracket closes on the shift that stands.
-        done = (factor.definite & ((low == 0) | (shift <= _BRACKET * low))) | (shift == high)
-        low = jnp.where(done | ~factor.definite, shift, low)
-        return low, jnp.where(factor.definite, shift, high), factor
+    def factor_for(shift: Array) -> banded.Factor:
+        return _factor(structure, matrix, jnp.full_like(start, shift))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factorise, least))
-    start = jnp.zeros_like(least), greatest, blank
-    return lax.while_loop(lambda carry: carry[0] < carry[1], bisected, start)[1:]
+    def narrowed(now: _Bracket) -> _Bracket:
+        shift, factor = now.trial, factor_for(now.trial)
+
+        def softest(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            direction = _dominant(factor.solve, start)[0]
+            return direction, jnp.sum(direction * matrix.times(direction))
+
+        shifted = factor.definite & (shift > least)
+        direction, curvature = backend.when(shifted, softest, (now.direction, now.curvature))
+        low = jnp.where(factor.definite, jnp.fmax(now.low, -curvature), shift)
+        high = jnp.where(factor.definite, shift, now.high)
+        close = high <= _BRACKET * low
+        aimed = shifted & (low > now.low)
+        trial = jnp.where(close, high, jnp.where(aimed, _AIM * low, jnp.sqrt(low * high)))
+        low = jnp.where(factor.definite & close, high, low)
+        return _Bracket(low, high, trial, factor, direction, curvature)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_for, least))
+    first = _Bracket(least / 2, greatest, least, blank, jnp.zeros_like(start), jnp.ones_like(least))
+    return backend.while_loop(lambda now: now.low < now.high, narrowed, first)
+
+
+def _factor(structure: Structure, matrix: banded.Matrix, shift: Array) -> banded.Factor:
+    return banded.factorise(matrix.plus_diagonal(shift), structure.bandwidth, structure.panel)
 
 
 def _dominant(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:

@@ -26,6 +26,9 @@ from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.staging import CACHE_SIZE
 from jaxnc._tracing.walk import equations
 
+# asdex keeps a Python set for each entry of each intermediate array, so more would fill the memory.
+MOST_ENTRIES = 2**24
+
 # The operands that say where an operation reads or writes.
 _INDICES = {"gather": slice(1, 2), "dynamic_slice": slice(1, None)}
 _INDICES |= {"dynamic_update_slice": slice(2, None)}
@@ -55,7 +58,12 @@ class Detector:
         self._jaxpr = graph.inlined(jax.make_jaxpr(flat)(inputs, x), is_mark=lambda _: False)
         self._eqns = graph.needed(self._jaxpr.eqns, self._jaxpr.outvars)
         self._data, self._x = self._jaxpr.invars[: -len(x)], self._jaxpr.invars[-len(x) :]
-        self._indices = _indices(self._eqns, set(self._x))
+        self._indices, hidden = _indices(self._eqns, set(self._x))
+        if hidden and objective.space.size**2 > MOST_ENTRIES:
+            raise undetectable(
+                "fun indexes inside a loop, or at places that vary with x, where asdex takes every "
+                "entry to touch every other"
+            )
         steps = graph.needed(self._eqns, self._indices)
         read = {*self._indices, *(v for eqn in steps for v in graph.variables(eqn.invars))}
         self._decisive = [v in read for v in self._data]
@@ -126,22 +134,28 @@ def _asdex() -> ModuleType:
         raise undetectable(f"this asdex does not import with JAX {jax.__version__}") from error
 
 
-def _indices(eqns: list[Any], varying: set[Atom]) -> list[Atom]:
-    """The variables that do not vary with x, and that index an array which does."""
+def _indices(eqns: list[Any], varying: set[Atom]) -> tuple[list[Atom], bool]:
+    """The constants that index an array which varies with x, and whether other indices do too."""
     indices: list[Atom] = []
+    hidden = False
     for eqn in eqns:
-        if varying.isdisjoint(graph.variables(eqn.invars)):
+        name, moved = eqn.primitive.name, varying.intersection(graph.variables(eqn.invars))
+        if not moved:
             continue
         varying.update(eqn.outvars)
         bodies = core.jaxprs_in_params(eqn.params)
-        inner = {step.primitive.name for body in bodies for step in equations(body)}
-        if not inner.isdisjoint(_CALLBACKS) or eqn.primitive.name in _CALLBACKS:
+        names = {name, *(step.primitive.name for body in bodies for step in equations(body))}
+        if not names.isdisjoint(_CALLBACKS):
             raise undetectable("fun calls code outside JAX")
-        if eqn.primitive.name in _INDICES:
-            indices += eqn.invars[_INDICES[eqn.primitive.name]]
-        elif not inner.isdisjoint(_INDICES):  # any integer that enters a loop may be an index
-            indices += [v for v in eqn.invars if jnp.issubdtype(v.aval.dtype, jnp.integer)]
-    return [v for v in dict.fromkeys(graph.variables(indices)) if v not in varying]
+        if name in _INDICES:
+            own = graph.variables(eqn.invars[_INDICES[name]])
+            hidden |= not moved.isdisjoint(own) and not moved.issubset(own)
+        else:  # any integer that enters a body may be an index there
+            whole = [v for v in eqn.invars if jnp.issubdtype(v.aval.dtype, jnp.integer)]
+            own = [] if names.isdisjoint(_INDICES) else whole
+            hidden |= bool(own) and not names.isdisjoint(("scan", "while"))
+        indices += graph.variables(own)
+    return [v for v in dict.fromkeys(indices) if v not in varying], hidden
 
 
 def _plain(array: Array) -> Array:

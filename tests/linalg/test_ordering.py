@@ -32,7 +32,7 @@ def test_patterns_are_equal_if_their_entries_are():
 def test_a_grid_keeps_its_own_order_and_needs_the_fewest_colours():
     pattern = pattern_of(grid(50, 20))
     order = ordering.ordered(pattern)
-    assert (order.width, len(order.border)) == (21, 0)
+    assert (order.bandwidth, len(order.border)) == (21, 0)
     assert ordering.structure_of(pattern, order).products == 9
 
 
@@ -44,7 +44,7 @@ def test_a_shuffled_grid_with_full_rows_gets_a_narrow_band_and_a_border(strides)
     shuffled = np.random.default_rng(0).permutation(matrix.shape[0])
     order = ordering.ordered(pattern_of(matrix).at(shuffled))
     assert sorted(shuffled[order.border]) == list(range(1000, 1000 + len(strides)))
-    assert order.width <= 24
+    assert order.bandwidth <= 24
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -68,4 +68,4 @@ def test_the_structure_finds_every_entry_of_any_matrix(seed):
         band, padded[np.ix_(found.unknowns[:size], found.unknowns[:size])]
     )
     np.testing.assert_array_equal(products[found.products - found.border :], matrix[order.border])
-    assert np.abs(rows // found.width - found.columns // found.width).max() <= 1
+    assert np.abs(rows - found.columns).max() <= found.bandwidth and size % found.panel == 0

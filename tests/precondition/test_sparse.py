@@ -64,6 +64,12 @@ def test_indices_that_enter_a_loop_lose_no_entry(asdex):
     assert entries_of(looped, jnp.zeros(N), (LINKS,))[tuple(LINKS.T)].all()
 
 
+@pytest.mark.parametrize("fun", [looped, lambda x, _: jnp.sum(x[jnp.argsort(x)] ** 4)])
+def test_indices_that_asdex_cannot_follow_are_refused_in_a_large_problem(fun):
+    with pytest.raises(ValueError, match=r"inside a loop, or at places that vary.*pattern="):
+        analysed(fun, jnp.zeros(50_000), (LINKS,))
+
+
 def test_detection_runs_once_for_a_program_and_its_indices(monkeypatch, asdex):
     calls, detect = [], asdex.jacobian_sparsity
     monkeypatch.setattr(asdex, "jacobian_sparsity", lambda *a: calls.append(1) or detect(*a))
@@ -145,7 +151,7 @@ def test_a_pattern_is_in_the_order_of_ravel_pytree():
         (
             {"pattern": CHAIN, "max_bytes": 1000},
             ValueError,
-            "band of 16 and a border of 0.*Raise max_bytes",
+            "bandwidth of 1 and a border of 0.*Raise max_bytes",
         ),
         ({"max_bytes": 0}, ValueError, "max_bytes must be"),
     ],
@@ -223,6 +229,15 @@ def test_a_pattern_that_misses_entries_unseen_earns_no_bound():
     right, wrong = run(LINKS), run(np.where(LINKS == 1, 20, LINKS))
     assert right.success and right.curvature_bound > 0
     assert wrong.fun < 1e-8 and wrong.curvature_bound == -np.inf
+
+
+def test_entries_behind_stop_gradient_stay_and_the_rest_converge():
+    def pinned(x):
+        return wells(jnp.concatenate([jax.lax.stop_gradient(x[:3]), x[3:]]), LINKS)
+
+    result = jaxnc.minimize(pinned, jnp.full(N, 0.5), preconditioner=Sparse(CHAIN))
+    assert result.hvp == "finite-difference" and result.success and result.nit <= 15
+    assert (result.x[:3] == 0.5).all() and result.grad_norm < 1e-8
 
 
 def test_the_optax_adapter_takes_it():

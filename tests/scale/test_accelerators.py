@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxnc
 from jaxnc._linalg import blocks, vectors
-from jaxnc.preconditioners import Dense, Kronecker, LimitedMemory
+from jaxnc.preconditioners import Dense, Kronecker, LimitedMemory, Sparse
 
 TF32, BFLOAT16 = 2.0**-11, 2.0**-8  # the unit roundoff of each
 
@@ -28,10 +29,11 @@ def single_precision():
         {"preconditioner": LimitedMemory()},
         {"preconditioner": Dense()},
         {"preconditioner": Kronecker()},
+        {"preconditioner": Sparse(scipy.sparse.coo_array(np.eye(17)[:, :1] * np.ones(17)))},
         {"preconditioner": lambda x, v: jax.tree.map(lambda leaf: leaf / 2, v)},
         {"method": "paper", "history": True},
     ],
-    ids=["default", "none", "limited-memory", "dense", "kronecker", "user", "paper"],
+    ids=["default", "none", "limited-memory", "dense", "kronecker", "sparse", "user", "paper"],
 )
 def test_a_solve_exports_with_no_host_callback_and_full_precision(options):
     def wells(x):  # it has no matrix product, so each one in the program is the solver's
@@ -46,7 +48,7 @@ def test_a_solve_exports_with_no_host_callback_and_full_precision(options):
     assert not re.findall(r"custom_call @\w*callback|stablehlo\.(?:send|recv|infeed|outfeed)", text)
     products = re.findall(r"stablehlo\.(?:dot|convolution).*", text)
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
-    if isinstance(options.get("preconditioner"), LimitedMemory | Dense | Kronecker):
+    if isinstance(options.get("preconditioner"), LimitedMemory | Dense | Kronecker | Sparse):
         assert products
 
 
