@@ -41,4 +41,4 @@ def test_only_the_loop_and_step_2_know_of_the_check():
         for path in PACKAGE.rglob("*.py")
         if check not in path.parents and any("._method.check" in name for name in imports(path))
     }
-    assert users == {"_method/loop.py", "_method/directions.py", "_method/update.py"}
+    assert users == {"_method/loop.py", "_method/directions.py"}

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxnc._api import progress_bar
 from jaxnc._api.callback import Callback, report
+from jaxnc._api.clock import Clock
 from jaxnc._api.host_call import host_call
 from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.progress_bar import Bar, Glance
@@ -21,7 +22,7 @@ from jaxnc._linalg.vectors import Vector
 from jaxnc._method import loop
 from jaxnc._method.bounds import Box
 from jaxnc._method.plan import Given, Plan
-from jaxnc._method.records import Ending, Record, Tally
+from jaxnc._method.records import Ending, Limits, Record, Tally
 from jaxnc._method.state import LoopState
 from jaxnc._tracing.parameters import refuse_derivatives
 
@@ -42,6 +43,7 @@ class Job(NamedTuple):
     plan: Plan
     given: Given
     replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
+    max_time: float | None
 
     def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
@@ -60,11 +62,16 @@ class Job(NamedTuple):
         return self.start(iterate, point.x) if needed else iterate
 
     def advance(
-        self, iterate: LoopState, nit: Array | int = NEVER, half_cost: Array | int = NEVER
+        self,
+        iterate: LoopState,
+        nit: Array | int = NEVER,
+        half_cost: Array | int = NEVER,
+        limits: Limits | None = None,
     ) -> LoopState:
-        """Run until done, or until either total is reached."""
+        """Run until done, or until either total is reached. Other `limits` may be given."""
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
-        return self._call(loop.advance, iterate, Tally(*totals))
+        job = self if limits is None else self._replace(given=self.given._replace(limits=limits))
+        return job._call(loop.advance, iterate, Tally(*totals))
 
     def result(self, state: State) -> Result:
         return result_of(state, self.given.bounds)
@@ -92,20 +99,32 @@ def _misfits(
     return misfits & (ending != Ending.FOREIGN_STATE)
 
 
+def _timed(job: Job, state: State) -> Callable[..., LoopState]:
+    """`job.advance`, which keeps to `max_time` if there is one."""
+    if job.max_time is None:
+        return job.advance
+    if is_traced((job.given, state, state.done, job.max_time)):
+        raise TypeError(
+            "max_time reads a clock, so it needs a call from plain Python. Under jit or vmap, "
+            "limit the work with max_cost instead."
+        )
+    return Clock(job.advance, job.given.limits, job.max_time, job.plan.objective.fun.flops).advance
+
+
 def step(job: Job, state: State, callback: Callback | None) -> State:
     nit = state._iterate.counts.nit
     # A pause that lay on the state's devices would compile the loop again.
     before = nit if is_traced(nit) else int(nit)
-    state = state._with(job.advance(state._iterate, nit=before + 1))
+    state = state._with(_timed(job, state)(state._iterate, nit=before + 1))
     return state if callback is None else report(state, before, callback)
 
 
 def run(job: Job, state: State, callback: Callback | None, progress: bool = False) -> State:
     """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
-    bar = Bar() if progress else None
+    bar, advance = Bar() if progress else None, _timed(job, state)
     # An operation on concrete arrays gives a tracer too, when a jit encloses it.
     if not is_traced((job.given, state, state.done)):
-        return _from_python(job, state, callback, bar)
+        return _from_python(job, advance, state, callback, bar)
     if bar is not None:
         return _compiled_with_bar(job, state, callback, bar)
     if callback is not None:
@@ -136,7 +155,13 @@ class _Pace:
         return min(spent + length, NEVER)
 
 
-def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | None) -> State:
+def _from_python(
+    job: Job,
+    advance: Callable[..., LoopState],
+    state: State,
+    callback: Callback | None,
+    bar: Bar | None,
+) -> State:
     """Return to Python between stretches, so that Ctrl-C finds a recent state."""
     pace, result = _Pace(job), job.result(state)
     try:
@@ -146,9 +171,9 @@ def _from_python(job: Job, state: State, callback: Callback | None, bar: Bar | N
             counts = state._iterate.counts
             if callback is None:
                 pause = pace.next_pause(int(counts.half_cost))
-                iterate = job.advance(state._iterate, half_cost=pause)
+                iterate = advance(state._iterate, half_cost=pause)
             else:
-                iterate = job.advance(state._iterate, nit=int(counts.nit) + 1)
+                iterate = advance(state._iterate, nit=int(counts.nit) + 1)
             # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
             iterate.ending.block_until_ready()
             state = state._with(iterate)

@@ -22,8 +22,10 @@ def minimize(
     method: str | Method = "adaptive",
     bounds: Bounds | None = None,
     gtol: float | Array | None = None,
+    ftol: float | Array | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     max_cost: float | Array | None = None,
+    max_time: float | None = None,
     max_step_norm: float | Array | None = None,
     has_aux: bool = False,
     check_curvature: bool | None = None,
@@ -44,8 +46,11 @@ def minimize(
         bounds: `(lower, upper)`, or SciPy's `Bounds`. Each side is like `x0`, but None, a number or
             an array that broadcasts may stand for a subtree. `fun` is evaluated only inside them.
         gtol: Success needs |g|₂ ≤ `gtol`. None is the method's own rule.
+        ftol: A looser test. It passes once the decrease still to come, or that of a long recent
+            stretch, is under this share of the loss or of its whole decrease, whichever is less.
         max_steps: The greatest number of steps.
         max_cost: A hard cap on `result.cost`, which is work counted in gradients.
+        max_time: A limit in seconds, without compilation. It needs a call from plain Python.
         max_step_norm: No trial point lies further than this from the iterate.
         has_aux: `fun` returns `(scalar, aux)`.
         check_curvature: Probe for negative curvature before reporting success. None is the
@@ -77,8 +82,10 @@ def minimize(
         method=method,
         bounds=bounds,
         gtol=gtol,
+        ftol=ftol,
         max_steps=max_steps,
         max_cost=max_cost,
+        max_time=max_time,
         max_step_norm=max_step_norm,
         has_aux=has_aux,
         check_curvature=check_curvature,

@@ -2,73 +2,23 @@
 
 import collections
 import dataclasses
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnc._api import messages
 from jaxnc._api.state import Labels, State
 from jaxnc._checks import is_traced
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.bounds import Box
-from jaxnc._method.records import Ending, Record, Status
+from jaxnc._method.records import Doubt, Ending, Record, Status
 from jaxnc._tracing.parameters import PyTree
 
 _LONGEST_FIELD = 12  # lines
-_MESSAGES = {
-    Ending.SMALL_GRADIENT: "Converged: the point passed the stopping test.",
-    Ending.AT_ROUNDING: "Converged: the point is as good as rounding in this precision allows.",
-    Ending.FLAT: (
-        "Converged at a flat point: the gradient and the Hessian vanish, and random perturbations "
-        "did not lower the loss. If you expected better, start from random values."
-    ),
-    Ending.MAX_STEPS: "Reached max_steps. Raise it, or start again from result.x.",
-    Ending.MAX_COST: "Reached max_cost. Raise it, or start again from result.x.",
-    Ending.NO_PROGRESS: (
-        "Stalled: the loss is no longer falling, but the gradient has not passed its test. The "
-        "loss may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too "
-        "small for this precision. Try tighter tolerances inside the loss, or a larger gtol."
-    ),
-    Ending.LEVELLED_OFF: (
-        "Stalled: the loss has levelled off and is no longer falling by 0.1%, but the gradient is "
-        "not small. That is usual with ReLU or noise, and result.x may be good enough. To go on "
-        "regardless, pass gtol=0.0 with max_cost or max_steps."
-    ),
-    Ending.STILL_FALLING: (
-        "Stalled: the loss was still falling, but slowly, and the gradient is not small. That is "
-        "usual for a physics-informed network. To go on, pass gtol=0.0 with max_cost or max_steps."
-    ),
-    Ending.CURVATURE_UNUSABLE: (
-        "Stalled: the Hessian has negative curvature here, but no step along it lowered the loss. "
-        "Check that the loss is smooth and that any custom hvp is right."
-    ),
-    Ending.START_NOT_FINITE: (
-        "The start, or the loss or its gradient there, is not finite. Start inside the loss's "
-        "domain, and check the data for NaN; jax.debug_nans finds the operation."
-    ),
-    Ending.PRODUCTS_NOT_FINITE: (
-        "The gradient is small, but Hessian-vector products are not finite here, so a saddle is "
-        'not ruled out. Try hvp="finite-difference", or pass check_curvature=False.'
-    ),
-    Ending.BOUNDS_CROSSED: (
-        "The bounds leave no room: a lower bound is above its upper bound, or one is NaN."
-    ),
-    Ending.UNBOUNDED: (
-        "The loss kept falling, to -inf or over a vast distance, so it seems to have no minimum. "
-        "Check its sign, or add a penalty."
-    ),
-    Ending.STOPPED: "Stopped by the callback. Start again from result.x to go on.",
-    Ending.FOREIGN_STATE: (
-        "Stopped: the state comes from another method, preconditioner, x0 or release of jaxnc. "
-        "Call Solver.result on it outside jit to see which."
-    ),
-    Ending.RUNNING: "Still running. Call Solver.step or Solver.run to go on.",
-}
-_SINGULAR = (
-    " The Hessian is singular here, so the loss does not determine every parameter to second "
-    "order. A search of the flat directions found nothing lower."
-)
+_MANY_PRODUCTS = 5000
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +48,13 @@ class Result:
     _aux: list[Array]
     _frozen: list[Array]
     _ending: Array
+    _doubt: Array
     _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def certified(self) -> Array:
+        """Whether the run succeeded, and the check proved that the Hessian is positive definite."""
+        return self.success & (self._doubt == Doubt.NONE)
 
     @property
     def x(self) -> PyTree:
@@ -140,30 +96,49 @@ class Result:
             return "Not known while tracing. Read the message outside jit or vmap."
         endings = np.asarray(self._ending)
         if endings.ndim == 0:
-            return self._message_for(int(endings)) + self._curvature_note(int(endings))
+            return " ".join([self._message_for(int(endings)), *self._notes(int(endings))])
         tally = collections.Counter(endings.ravel().tolist())
         failures = {ending: n for ending, n in sorted(tally.items()) if ending // 10}
         lines = [f"{n} {Status(e // 10).name}: {self._message_for(e)}" for e, n in failures.items()]
         converged = endings.size - sum(failures.values())
+        if doubtful := converged - int(np.sum(self.certified)):
+            lines.append(
+                f"{doubtful} of the successes are not certified. Each one's own message says why."
+            )
         return "\n".join([f"{converged} of {endings.size} runs converged.", *lines])
 
     def _message_for(self, ending: int) -> str:
         coarse = self._labels.layout.eps > np.finfo(float).eps or self.fun.dtype != np.float64
         rounding_may_be_why = ending in (Ending.NO_PROGRESS, Ending.CURVATURE_UNUSABLE)
-        return _MESSAGES[ending] + (" Or try float64." if coarse and rounding_may_be_why else "")
+        return messages.ENDINGS[ending] + (
+            f" {messages.FLOAT64}" if coarse and rounding_may_be_why else ""
+        )
 
-    def _curvature_note(self, ending: int) -> str:
-        if ending // 10 or ending == Ending.FLAT or is_traced(self.min_curvature):
-            return ""
-        if np.isnan(self.min_curvature):
-            return " Curvature was not checked, so this may be a saddle."
-        note = " No negative curvature was found that lowers the loss."
-        return note + (_SINGULAR if self.singular else "")
+    def _notes(self, ending: int) -> Iterator[str]:
+        """What a success leaves open, and whether the Hessian's sparsity might help."""
+        if is_traced((self._doubt, self.min_curvature, self.nhev)):
+            return
+        doubt, succeeded = int(self._doubt), ending < Ending.MAX_STEPS
+        if succeeded and ending != Ending.FLAT:
+            older = doubt == Doubt.UNCHECKED and not np.isnan(self.min_curvature)
+            yield messages.OLDER_CHECK if older else messages.DOUBTS[doubt]
+        laboured = self.nhev >= _MANY_PRODUCTS or (succeeded and doubt == Doubt.CUT_SHORT)
+        if laboured and self._labels.automatic and self._labels.may_be_sparse:
+            yield messages.SPARSE
 
     def __repr__(self) -> str:
         if not isinstance(self._ending, Array | np.ndarray | np.generic):
             return f"Result(status={self.status!r}, ...)"
-        names = ["message", "success", "status", "fun", "grad_norm", "x", "min_curvature"]
+        names = [
+            "message",
+            "success",
+            "certified",
+            "status",
+            "fun",
+            "grad_norm",
+            "x",
+            "min_curvature",
+        ]
         names += ["curvature_bound", "singular", "nit", "nfev", "njev", "nhev", "cost"]
         names += ["negative_curvature_used", "hvp", "preconditioner"]
         shown = {name: getattr(self, name) for name in names}
@@ -208,6 +183,7 @@ def result_of(state: State, bounds: tuple[Vector, Vector] | None = None) -> Resu
         _aux=point.aux,
         _frozen=state._frozen,
         _ending=iterate.ending,
+        _doubt=iterate.certificate.doubt,
         _labels=state._labels,
     )
 

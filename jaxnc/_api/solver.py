@@ -22,9 +22,9 @@ from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import state as loop_state
 from jaxnc._method.method import Method
-from jaxnc._method.plan import Given, Plan, may_replace_cg
+from jaxnc._method.plan import Given, Plan, may_replace_cg, probe_cap
 from jaxnc._method.records import Ending, Limits
-from jaxnc._precondition.automatic import automatic
+from jaxnc._precondition.automatic import automatic, may_be_sparse
 from jaxnc._precondition.given import Identity, UserFunction
 from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, check_size
 from jaxnc._storage import stamping
@@ -61,8 +61,10 @@ class Solver:
         method: str | Method = "adaptive",
         bounds: Bounds | None = None,
         gtol: float | Array | None = None,
+        ftol: float | Array | None = None,
         max_steps: int = DEFAULT_MAX_STEPS,
         max_cost: float | Array | None = None,
+        max_time: float | None = None,
         max_step_norm: float | Array | None = None,
         has_aux: bool = False,
         check_curvature: bool | None = None,
@@ -78,6 +80,10 @@ class Solver:
             method = Method.preset(method)
         if gtol is not None:
             _checks.number("gtol", gtol, 0)
+        if ftol is not None:
+            _checks.number("ftol", ftol, 0, below=1)
+        if max_time is not None:
+            _checks.number("max_time", max_time, 0)
         _checks.integer("max_steps", max_steps, 0)
         if max_cost is not None:
             _checks.number("max_cost", max_cost, 1)  # the first gradient costs 1
@@ -106,6 +112,7 @@ class Solver:
         self._gtol = method.gtol if gtol is None else gtol
         self._method = dataclasses.replace(method, gtol=None)  # a new gtol compiles nothing
         self._max_steps, self._max_cost, self._max_step_norm = max_steps, max_cost, max_step_norm
+        self._ftol, self._max_time = ftol, max_time
         self._key = option_arrays.key_data(key)
         self._preconditioner = _checked_preconditioner(preconditioner, method)
         self._apply = preconditioner if callable(preconditioner) else None
@@ -128,8 +135,8 @@ class Solver:
     def refresh(self, state: State, args: tuple[Any, ...] = (), x: PyTree = None) -> State:
         """Evaluate again, for new `args` or at a new point `x`, and clear `done`.
 
-        What the run has learned about curvature stays. `max_steps`, `max_cost` and `history`
-        count from here.
+        What the run has learned about curvature stays. `max_steps`, `max_cost`, `max_time` and
+        `history` count from here.
         """
         _check_type(state)
         vector = state._iterate.point.x
@@ -164,7 +171,9 @@ class Solver:
         blank = under_mesh_of(x, loop_state.blank)
         iterate = blank(x, self._key, tuple(staged.outputs), chosen, layout.space, self._history)
         hvp, is_automatic = staged.objective.hvp_name, self._preconditioner is None
-        labels = Labels(layout, staged.aux, hvp, chosen, is_automatic)
+        labels = Labels(
+            layout, staged.aux, hvp, chosen, is_automatic, may_be_sparse(staged.objective)
+        )
         state = State(iterate, frozen, labels, self._stamp(labels))
         return self._job(staged, state, bounds, args), state
 
@@ -245,7 +254,9 @@ class Solver:
         kind, x = self._kind(state._labels), state._iterate.point.x
         kind._check(staged.objective)
         kind = kind._prepared(staged.objective, staged.inputs, state._labels.layout, x, bounds)
-        plan = Plan(self._method, staged.objective, kind, records)
+        hurried = self._gtol is not None or self._ftol is not None
+        cap = probe_cap(self._method, staged.objective, hurried)
+        plan = Plan(self._method, staged.objective, kind, cap, records)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(
@@ -255,8 +266,9 @@ class Solver:
                 math.inf if self._max_cost is None else 2 * self._max_cost
             ),
             max_step_norm=option_arrays.scalar(longest, dtype),
+            ftol=None if self._ftol is None else option_arrays.scalar(self._ftol, dtype),
         )
-        return Job(plan, Given(staged.inputs, limits, bounds), jax.grad(value))
+        return Job(plan, Given(staged.inputs, limits, bounds), jax.grad(value), self._max_time)
 
 
 def _checked_preconditioner(option: Any, method: Method) -> Preconditioner | None:

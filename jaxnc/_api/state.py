@@ -22,6 +22,7 @@ class Labels:
     hvp: str
     preconditioner: Preconditioner
     automatic: bool  # "auto" chose it, so the choice of a stored run may take its place
+    may_be_sparse: bool  # for advice
 
 
 @jax.tree_util.register_dataclass

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxnc._api.state import State
-from jaxnc._storage import fitting, format1, schema, stamping
+from jaxnc._storage import fitting, format1, format2, schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc._storage.fitting import Mould
 from jaxnc._storage.schema import Named
@@ -53,7 +53,7 @@ class Opening(NamedTuple):
 
     def name_of(self, path: str) -> str:
         """`save` stores arrays by name, but format 1 and other tools store them by their paths."""
-        names = format1.NAMES if self.version == 1 else schema.NAMES
+        names = {1: format1.NAMES, 2: format2.NAMES}.get(self.version, schema.NAMES)
         return schema.name_of(path.removeprefix("_iterate."), names | {"_frozen": "frozen"}) or path
 
     def renamed(self, tree: Any) -> dict[str, Any]:
@@ -70,11 +70,13 @@ class Opening(NamedTuple):
         """Those of the stored state's leaves, in their order."""
         names = list(mould.slots())
         frozen = [name for name in names if name.startswith("frozen.")]
-        return format1.in_order(names) + frozen if self.version == 1 else names
+        if self.version == 1:
+            return format1.in_order(names) + frozen
+        return format2.in_order(names) if self.version == 2 else names
 
     def state(self, stored: dict[str, Any]) -> State:
         mould = self.mould(stored)
-        arrays = format1.cast(mould, stored) if self.version == 1 else mould.cast(stored)
+        arrays = {1: format1.cast, 2: format2.cast}.get(self.version, Mould.cast)(mould, stored)
         if self.version == 1 and format1.is_unevaluated(arrays):
             _check_same_start(arrays["x"], mould.like["x"])
             arrays = format1.begun(arrays, mould.like)

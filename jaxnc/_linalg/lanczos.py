@@ -31,6 +31,7 @@ class Scalars(NamedTuple):
     s_curvature: Array  # s'Hs
     q_norm: Array  # the Euclidean norm of q, if the request asks for it, or else 1
     norm: Array  # a bound on |T|: three times its largest entry
+    late_energy: Array  # the part of b's from the last quarter of the limit's iterations
 
 
 class Run(NamedTuple):
@@ -183,6 +184,8 @@ def _eliminate(
         s_curvature=s_curvature,
         q_norm=old.q_norm,
         norm=norm,
+        late_energy=old.late_energy
+        + jnp.where(4 * old.length >= 3 * request.limit, term * old.residual, 0),
     )
 
 

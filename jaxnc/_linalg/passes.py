@@ -17,6 +17,7 @@ from jaxnc._linalg.lanczos import Operator, Request, Run
 from jaxnc._linalg.vectors import Vector
 
 _RITZ_ACCURACY = 0.1  # the paper's "within 10%"
+_SETTLED = 0.01
 RITZ_ROUNDING = 4  # a Ritz value within this many eps |T| of zero has no sign
 
 
@@ -44,6 +45,7 @@ class Outcome(NamedTuple):
     iterations: Array
     products: Array
     converged: Array
+    settled: Array  # it ran to its limit, and its error is small by its own estimate
     indefinite: Array  # a pivot was not positive
     finite: Array  # every product was finite
     cut_short: Array  # `max_products` ended the run
@@ -144,6 +146,10 @@ def _outcome(operator: Operator, task: Task, fresh: Run, run: Run) -> Outcome:
         iterations=now.length,
         products=now.length,
         converged=converged,
+        # What the last iterations added to b's estimates the error before them, in the norm of H
+        # (Strakoš and Tichý, 2002).
+        settled=(now.length >= task.limit)
+        & (now.late_energy <= _SETTLED * vectors.dot(task.b, run.s)),
         indefinite=now.pivot <= 0,
         finite=~jnp.isnan(now.pivot),
         cut_short=unfinished & (now.length >= task.max_products),

@@ -79,6 +79,11 @@ class Box:
         rates = [jnp.where(r > 0, p / r, 0) for r, p in zip(rooms, direction, strict=True)]
         return (1 + _ROUNDINGS * jnp.finfo(x[0].dtype).eps) / vectors.largest(rates)
 
+    def blocks(self, x: Vector, direction: Vector, alpha: Array) -> Array:
+        """Whether x + α direction lies outside the box."""
+        rooms = zip(self._room(x, direction), direction, strict=True)
+        return jnp.any(jnp.stack([jnp.any(alpha * jnp.abs(p) > room) for room, p in rooms]))
+
     def _room(self, x: Vector, direction: Vector) -> Vector:
         """The distance to the bound that each entry heads for."""
         return [

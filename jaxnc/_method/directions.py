@@ -35,7 +35,9 @@ class Finder:
     factorisation: Factorisation | None
     step_shift: float  # CG adds this multiple of |H| to H
     checks: bool
+    probe_cap: int  # the iterations that a probe may take, however little work the run has done
     scales: bool  # CG measures a diagonal scaling D for an accurate step or a check
+    learns: bool  # M is a quasi-Newton matrix
     trace: Callable[[Any], Array | None]  # of M, from its state
 
     def __call__(
@@ -87,6 +89,7 @@ class Finder:
             finite=~no,
             cut_short=no,
             accurate=no,
+            solved=no,
             x_square=zero,
             grad_square=zero,
             badly_scaled=no,
@@ -131,6 +134,7 @@ class Finder:
             indefinite=curvature <= 0,
             finite=factors.finite,
             accurate=factors.finite & ~mode.checking,
+            solved=factors.finite,
             x_square=x_square,
             grad_square=grad_square,
             spectrum=blank.spectrum
@@ -150,7 +154,7 @@ class Finder:
         decides, eps, product = self.factorisation is None, problem.objective.eps, problem.hessian()
         probes = decides and self.checks
         checking, accurate = mode.checking & probes, mode.accurate & decides
-        apply = _masked(problem, metric.apply)
+        apply, plain = _masked(problem, metric.apply), checking
         b, mb, size = problem.downhill, problem.masked(metric.downhill), problem.grad_norm
         x_norm, diagonal, found = jnp.maximum(vectors.wide_norm(problem.x), 1), None, blank
         if decides and self.scales:
@@ -166,14 +170,22 @@ class Finder:
                 vectors.wide_norm(list(map(vectors.ratio, problem.x, diagonal))),
             )
             found = found._replace(x_square=x_norm**2, grad_square=size**2)
+            if self.learns:  # a matrix that was learned in wild units is mostly rounding error
+                stiffest = vectors.largest([vectors.ratio(1, d) for d in diagonal])
+                spread = vectors.largest(diagonal) * stiffest
+                plain |= spread**2 > eps**-0.75
 
         # The step and the check are two clients of one CG, so that the product is compiled once.
+        # A residual under the rounding of g means nothing.
+        least_residual = jnp.clip(vectors.ratio(eps * x_norm, size), eps**0.5, 0.01)
         task = passes.Task(
             b=b,
             preconditioned=apply and mb,
             limit=jnp.maximum(truncation.limit, jnp.where(accurate, mode.max_iterations, 0)),
             max_products=max_products - found.products,
-            tolerance=jnp.where(accurate, eps**0.5, truncation.tolerance),
+            tolerance=jnp.where(
+                accurate, least_residual if diagonal else eps**0.5, truncation.tolerance
+            ),
             relative_shift=jnp.full_like(size, self.step_shift),
             greatest_shift=eigen.explained(size, x_norm),
             absolute=jnp.bool_(False),
@@ -186,11 +198,15 @@ class Finder:
             )
             start = vectors.where(diagonal, normal) if diagonal else normal
             task = vectors.select(
-                checking, eigen.probe(task, start, mode.max_iterations, eps), task
+                checking,
+                eigen.probe(task, start, jnp.maximum(mode.max_iterations, self.probe_cap), eps),
+                task,
             )._replace(b=start)
         empty = ~(vectors.largest(task.b) > 0) if problem.free or diagonal else jnp.bool_(False)
         task = task._replace(limit=jnp.where(empty, 0, task.limit))
-        outcome, with_m = self._solved(task, product, apply, checking, metric, truncation, eps)
+        outcome, with_m = self._solved(
+            task, product, apply, checking, plain, metric, truncation, eps
+        )
 
         def read(_: Packed[Spectrum]) -> Packed[Spectrum]:
             spectrum, at_most = eigen.spectrum(outcome, start, checking, with_m)
@@ -221,6 +237,7 @@ class Finder:
             finite=outcome.finite,
             cut_short=outcome.cut_short,
             accurate=accurate & outcome.finite & ~outcome.cut_short,
+            solved=empty | outcome.converged | (~checking & (outcome.indefinite | outcome.settled)),
         )
 
     def _solved(
@@ -229,6 +246,7 @@ class Finder:
         product: LinearMap,
         apply: LinearMap | None,
         checking: Array,
+        plain: Array,
         metric: Metric,
         truncation: Truncation,
         eps: float,
@@ -236,7 +254,7 @@ class Finder:
         """CG's outcome, and whether it is that of a probe with M."""
         krylov, no = self.krylov, jnp.bool_(False)
         assert krylov is not None
-        if apply is None or self.factorisation or not self.checks:
+        if apply is None or self.factorisation or not (self.checks or self.scales):
             return krylov(self.operator(product, apply), task), no
 
         def solve(task: passes.Task, shift: Array | None, plain: Array) -> passes.Outcome:
@@ -247,13 +265,13 @@ class Finder:
                 task._replace(preconditioned=vectors.select(plain, task.b, task.preconditioned)),
             )
 
-        if (trace := self.trace(metric.state)) is None:
-            return solve(task, None, checking), no
+        if (trace := self.trace(metric.state)) is None or not self.checks:
+            return solve(task, None, plain), no
         # M has learned H, and not H + εI, so it hinders where it knows a curvature under ε.
         norm = vectors.ratio(1, truncation.bb_step)
         helps = checking & (norm > 0) & (trace * eigen.greatest_tolerance(eps) * norm < 1)
         norm = jnp.full_like(norm, scaling.LEAST_NORM) if self.scales else norm
-        return eigen.preconditioned_first(solve, task, apply, helps, checking, norm, eps)
+        return eigen.preconditioned_first(solve, task, apply, helps, plain, norm, eps)
 
 
 def _masked(problem: Subproblem, apply: LinearMap | None) -> LinearMap | None:

@@ -53,6 +53,7 @@ def at_new_point(control: StepControl, size: Array) -> StepControl:
 def truncation(
     method: Method,
     control: StepControl,
+    accurate: Array,
     grad_norm: Array,
     nit: Array,
     gtol: Array | None,
@@ -66,7 +67,9 @@ def truncation(
     eta = jnp.minimum(eta, jnp.minimum(by_limit, _FORCING_PER_ERROR * control.model_error))
     floor = 0 if gtol is None else _SHARE_OF_GTOL * gtol / grad_norm
     eta = jnp.maximum(jnp.maximum(eta, floor), _LEAST_FORCING * eps)
-    return Truncation(jnp.where(control.wait > 0, 0, control.cg_limit), eta, control.bb_step)
+    return Truncation(
+        jnp.where((control.wait > 0) & ~accurate, 0, control.cg_limit), eta, control.bb_step
+    )
 
 
 def first_alpha(
@@ -120,31 +123,35 @@ def updated(
         model_error=jnp.where(comparable, jnp.abs(fall - found.residual), 1),
     )
     if alternates is not None:
-        new = _alternated(new, report, held, (search.slope <= line.slope) & alternates)
+        new = _alternated(new, report, held, learned=alternates)
     if bounded:  # CG has done too much if the new face leaves more of g than CG left of the old
         oversolved = (found.iterations > 0) & (fall > 2 * found.residual)
         new = new._replace(cg_limit=jnp.where(oversolved, _halved(control), new.cg_limit))
     return vectors.select(report.counted, new, control)
 
 
-def _alternated(control: StepControl, report: Report, held: Array, steepened: Array) -> StepControl:
+def _alternated(control: StepControl, report: Report, held: Array, learned: bool) -> StepControl:
     """Whether the next step uses CG, or s = −Mg alone.
 
     CG is tried when its wait is over, or when the slope has steepened along a step. It keeps the
     run for as long as its model holds and it reduces f at least half as fast as M did alone.
     """
-    reduction = report.search.reduction
+    reduction, steepened = (
+        report.search.reduction,
+        (report.search.slope <= report.line.slope) & learned,
+    )
     rate = reduction / (report.half_cost // 2).astype(reduction.dtype)
     alone = control._replace(
         wait=jnp.where(steepened, 0, jnp.maximum(control.wait - 1, 0)),
-        rate=control.rate + (rate - control.rate) / _RATE_STEPS,
+        rate=control.rate + (rate - control.rate) / (_RATE_STEPS if learned else 1),
         reduction=reduction,
     )
     with_cg = control._replace(
         wait=jnp.where(
             held & (rate >= control.rate / 2), 0, _WAIT_PER_ITERATION * control.cg_limit
         ),
-        rate=control.rate / 2,
+        # Where Newton's model beats Gauss-Newton's, the residuals are large, and stay so.
+        rate=control.rate / 2 if learned else jnp.zeros_like(rate),
         reduction=jnp.full_like(reduction, jnp.inf),
     )
     return vectors.select(report.found.iterations > 0, with_cg, alone)

@@ -46,6 +46,8 @@ class _Search(NamedTuple):
     accepted: Array
     rejected: Array
     saw_minus_infinity: Array
+    left_domain: Array
+    unexplained: Array  # `SearchResult.noise`
     screens: Array  # the next trial only looks for frozen entries
     line: Line
     first: Array  # the first α
@@ -89,6 +91,8 @@ class Armijo:
             accepted=no,
             rejected=no,
             saw_minus_infinity=no,
+            left_domain=no,
+            unexplained=zero,
             screens=random & self.screens,
             line=line,
             first=first,
@@ -130,6 +134,9 @@ class Armijo:
             capped=best.alpha >= end.longest,
             cut_short=(end.alpha > 0) & (end.trials >= end.max_trials),
             saw_minus_infinity=end.saw_minus_infinity,
+            left_domain=end.left_domain,
+            blocked=self.box.blocks(origin.x, line.vector, end.first) if self.box else no,
+            noise=end.unexplained,
         )
 
     def alpha_at(self, line: Line, distance: Array) -> Array:
@@ -168,7 +175,12 @@ class Armijo:
 
     def _after_trial(self, origin: Point, x: Vector, now: _Search) -> _Search:
         trial, sufficient = self._tried(origin, x, now)
-        acceptable = sufficient & jnp.isfinite(trial.fun) & jnp.isfinite(trial.slope)
+        finite = jnp.isfinite(trial.fun) & jnp.isfinite(trial.slope)
+        acceptable, rise = sufficient & finite, (trial.fun - origin.fun).astype(now.alpha.dtype)
+        # A smooth f changes as its slope somewhere between x and the trial says. A short trial that
+        # rises by more than the slopes at both ends allow therefore measures noise.
+        explained = now.alpha * jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
+        noisy = finite & (rise > 0) & ((rise > 2 * explained) | (trial.slope < 0))
         now = now._replace(trials=now.trials + 1)
         after = now._replace(
             alpha=jnp.where(acceptable, self._forward(now, trial), self._backward(now, trial)),
@@ -176,6 +188,8 @@ class Armijo:
             accepted=now.accepted | acceptable,
             rejected=now.rejected | ~acceptable,
             saw_minus_infinity=now.saw_minus_infinity | jnp.isneginf(trial.fun),
+            left_domain=now.left_domain | ~finite,
+            unexplained=jnp.maximum(now.unexplained, jnp.where(noisy, rise, 0)),
         )
         return self._screened(now, after, trial)
 

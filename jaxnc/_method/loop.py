@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc._linalg import backend, vectors
+from jaxnc._linalg import backend
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.check import restarts
-from jaxnc._method.check.perturb import Findings
 from jaxnc._method.check.restarts import Restart
 from jaxnc._method.plan import Given, Parts, Plan, resolve
-from jaxnc._method.records import Mode, Tally
+from jaxnc._method.records import Findings, Mode, Tally
 from jaxnc._method.state import LoopState, reopened
 from jaxnc._method.step import step
+from jaxnc._precondition.protocol import Spectrum
 from jaxnc._tracing.mesh import under_mesh_of
 
 
@@ -48,7 +48,10 @@ def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> L
     def begun(state: LoopState) -> LoopState:
         state = reopened(state, parts.box.projected(x) if parts.box else x)
         point = parts.evaluated(state.point.x)
-        grad_norm, empty = parts.grad_norm(point), parts.box.is_empty() if parts.box else False
+        grad_norm, empty = (
+            parts.grad_norm(point),
+            parts.box.is_empty() if parts.box else jnp.bool_(False),
+        )
         return state._replace(
             point=point,
             grad_norm=grad_norm,
@@ -61,38 +64,52 @@ def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> L
 
 
 def _advance(parts: Parts, state: LoopState, pause: Tally) -> LoopState:
-    def goes_on(state: LoopState) -> Array:
-        early = (state.counts.nit < pause.nit) & (state.counts.half_cost < pause.half_cost)
-        return ~state.done & (early | (state.progress.rounds > 0))  # a check is never paused
+    def is_early(state: LoopState) -> Array:
+        return (state.counts.nit < pause.nit) & (state.counts.half_cost < pause.half_cost)
 
     def mode_of(state: LoopState, live: Array) -> Mode:
         # Under `vmap`, a finished member may spend nothing, so its inner loops end at once.
         mode = parts.stopping.mode(state.progress, state.point.fun, state.spent)
         return mode._replace(cost_left=jnp.where(live, mode.cost_left, 0))
 
+    def goes_on(state: LoopState) -> Array:
+        return ~state.done & is_early(state)
+
     if not parts.plan.method.check_curvature:
         return backend.while_loop(
             goes_on, lambda now: step(parts, now, mode_of(now, goes_on(now)))[0], state
         )
 
+    def unfinished(carry: tuple[LoopState, Restart]) -> Array:
+        state, restart = carry
+        return ~state.done & (is_early(state) | (restart.rounds > 0))  # a check is never paused
+
     def descent_and_check(carry: tuple[LoopState, Restart]) -> tuple[LoopState, Restart]:
         state, restart = carry
 
         def descends(now: tuple[LoopState, Findings, Array]) -> Array:
-            return jnp.where(restart.active, now[2] > 0, goes_on(now[0]))
+            return jnp.where(restart.active, now[2] > 0, unfinished((now[0], restart)))
 
         def one_pass(now: tuple[LoopState, Findings, Array]) -> tuple[LoopState, Findings, Array]:
             state, _, steps_left = now
-            mode = mode_of(state, descends(now))
-            mode = vectors.select(restart.active, restart.mode(mode, state), mode)
-            state, report = step(parts, state, mode)
+            state, report = step(parts, state, restart.mode(mode_of(state, descends(now)), state))
             return state, Findings.of(report), restart.steps_left(steps_left, report)
 
-        first = state, Findings.none(state, parts.find.scales), jnp.int32(restarts.MAX_STEPS)
-        state, findings, _ = backend.while_loop(descends, one_pass, first)
+        x, zero, none, no = (
+            state.point.x,
+            jnp.zeros_like(state.grad_norm),
+            jnp.int32(0),
+            jnp.bool_(False),
+        )
+        spectrum, curvatures = (
+            Spectrum(zero, zero, no, zero, x, zero, zero),
+            x if parts.find.scales else None,
+        )
+        nothing = Findings(no, no, spectrum, curvatures, no, no, zero, zero, none, none)
+        state, findings, _ = backend.while_loop(
+            descends, one_pass, (state, nothing, none + restarts.MAX_STEPS)
+        )
         return restarts.after_descent(parts, state, findings, restart)
 
-    def unfinished(carry: tuple[LoopState, Restart]) -> Array:
-        return carry[1].active | goes_on(carry[0])
-
-    return backend.while_loop(unfinished, descent_and_check, (state, Restart.none(state)))[0]
+    first = state, Restart.none(state, bounded=bool(parts.box))
+    return backend.while_loop(unfinished, descent_and_check, first)[0]

@@ -12,6 +12,10 @@ from jaxnc._method import rules
 _LONGEST_PROBE = 2**27  # the Lanczos matrix then takes 2 GiB
 
 
+class DefaultCaps(tuple[int, int]):
+    """The default `probe_iterations`. It equals the plain pair, but lets a cheap loss have more."""
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
     """The parts of the iteration. The defaults are those of the `"adaptive"` preset.
@@ -43,7 +47,8 @@ class Method:
         preconditioner: What `preconditioner="auto"` means: `"auto"` or None.
         probe_iterations: The least and the greatest cap on the probe's iterations. Between them,
             the cap grows with the work that the problem has taken. With at most half as many
-            parameters as the least, the whole Hessian is checked instead.
+            parameters as the least, the whole Hessian is checked instead. Unless you set this, a
+            loss whose products are cheap gets more iterations than either.
     """
 
     beta: float = 0.5
@@ -60,7 +65,7 @@ class Method:
     gtol: float | None = None
     check_curvature: bool = True
     preconditioner: Literal["auto"] | None = "auto"
-    probe_iterations: tuple[int, int] = (200, 1000)
+    probe_iterations: tuple[int, int] = DefaultCaps((200, 1000))
 
     def __post_init__(self) -> None:
         _checks.number("beta", self.beta, 0, strict=True, below=1)

@@ -16,15 +16,19 @@ from jaxnc._method.bounds import Box
 from jaxnc._method.directions import Finder
 from jaxnc._method.forcing import StepControl
 from jaxnc._method.linesearch import ApproximateWolfe, Armijo
-from jaxnc._method.method import Method
+from jaxnc._method.method import DefaultCaps, Method
 from jaxnc._method.records import Limits, Mode, Point, Report, Truncation
 from jaxnc._method.state import LoopState
-from jaxnc._method.stopping import DecrementTest, GradientTest
+from jaxnc._method.stopping import StoppingTest
 from jaxnc._precondition.hessian import CHEAP_FLOPS, Hessian
 from jaxnc._precondition.protocol import Preconditioner, Subproblem
 from jaxnc._tracing.objective import Inputs, Objective
 
 _LONGEST_EXACT_PROBE = 2000  # beyond half as many parameters, factorising costs more than products
+# A probe may take as many products as there are values of the loss in this many operations.
+_PROBE_FLOPS, _HURRIED_PROBE_FLOPS = 3e10, 3e6
+# Without rounding, CG would end after n iterations. Its Lanczos matrix is stored.
+_PROBE_PER_PARAMETER, _LONGEST_PROBE = 4, 50_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Plan:
     method: Method
     objective: Objective
     preconditioner: Preconditioner
+    probe_cap: int  # the least cap on the probe's iterations
     records: bool  # keep `LoopState.record` up to date
 
 
@@ -52,7 +57,7 @@ class Parts:
     plan: Plan
     given: Given
     box: Box | None
-    stopping: GradientTest
+    stopping: StoppingTest
     find: Finder
     first_alpha: Callable[..., Array]
     line_search: Armijo
@@ -76,7 +81,13 @@ class Parts:
         """The problem as this pass sees it, the gradient's feasible part, and where CG stops."""
         (x, fun, _, grad), control, grad_norm = state.point, state.control, state.grad_norm
         truncation = forcing.truncation(
-            self.plan.method, control, grad_norm, state.spent.nit, self.given.limits.gtol, self.eps
+            self.plan.method,
+            control,
+            mode.accurate,
+            grad_norm,
+            state.spent.nit,
+            self.given.limits.gtol,
+            self.eps,
         )
         problem = Subproblem(
             objective=self.plan.objective,
@@ -99,10 +110,13 @@ class Parts:
             return problem, grad, truncation
         # Until a step has measured a curvature, only an entry that all but touches a bound binds.
         untried = self.eps**0.5 * vectors.ratio(control.radius, grad_norm)
-        free, landing = self.box.binding(
-            x, grad, jnp.where(control.bb_step > 0, control.bb_step, untried)
-        )
-        free = vectors.select(mode.checking, self.box.interior(x), free)
+        length = jnp.where(control.bb_step > 0, control.bb_step, untried)
+        # One length does not suit all units, so an accurate step binds only what is on a bound.
+        free, landing = self.box.binding(x, grad, jnp.where(mode.accurate, 0, length))
+        interior = self.box.interior(x)
+        free = vectors.select(mode.checking | mode.holds_bounds, interior, free)
+        if mode.released is not None:
+            free = [a | (b & mode.checking) for a, b in zip(free, mode.released, strict=True)]
         on_face = vectors.where(free, grad)
         problem = problem._replace(
             grad=on_face, grad_norm=self.norm(on_face), free=free, landing=landing
@@ -116,15 +130,26 @@ def may_replace_cg(method: Method) -> bool:
     return all(getattr(method, name) == getattr(Method, name) for name in names)
 
 
+def probe_cap(method: Method, objective: Objective, hurried: bool) -> int:
+    """The iterations that a fixed amount of work buys, unless the user has set the caps.
+
+    A run is `hurried` if it has a `gtol` or an `ftol`.
+    """
+    if not isinstance(method.probe_iterations, DefaultCaps):
+        return 0
+    n, work = objective.space.size, _HURRIED_PROBE_FLOPS if hurried else _PROBE_FLOPS
+    return int(min(work / max(objective.fun.flops, n), _PROBE_PER_PARAMETER * n, _LONGEST_PROBE))
+
+
 def resolve(plan: Plan, given: Given) -> Parts:
     method, objective, kind = plan.method, plan.objective, plan.preconditioner
     box = given.bounds and Box(*given.bounds)
-    tuned, default_rule, sized = (
+    tuned, by_decrement, sized = (
         method.search == "tuned",
-        given.limits.gtol is None,
+        given.limits.by_decrement,
         kind._sizes_its_steps,
     )
-    find = _finder(plan, default_rule)
+    find = _finder(plan, by_decrement)
     # Without a scaling, nothing has told the probe which entries the user has frozen.
     screens = tuned and method.check_curvature and not (find.factorisation or find.scales)
     search = (ApproximateWolfe if tuned else Armijo)(
@@ -142,12 +167,12 @@ def resolve(plan: Plan, given: Given) -> Parts:
         plan=plan,
         given=given,
         box=box,
-        stopping=(DecrementTest if default_rule else GradientTest)(
+        stopping=StoppingTest(
             given.limits,
             objective.eps,
             method.check_curvature,
             method.probe_iterations,
-            verifies=tuned or default_rule,
+            verifies=tuned or by_decrement,
             sized=sized,
         ),
         find=find,
@@ -159,7 +184,12 @@ def resolve(plan: Plan, given: Given) -> Parts:
     )
 
 
-def _finder(plan: Plan, default_rule: bool) -> Finder:
+def _learns(plan: Plan) -> bool:
+    kind = plan.preconditioner
+    return kind._patience(plan.objective.space.size) is not None and not kind._sizes_its_steps
+
+
+def _finder(plan: Plan, by_decrement: bool) -> Finder:
     method, objective, space = plan.method, plan.objective, plan.objective.space
     checks, ritz, tuned = (
         method.check_curvature,
@@ -170,8 +200,11 @@ def _finder(plan: Plan, default_rule: bool) -> Finder:
     # n products are then no more than half of what a probe may take. Factors give no Ritz vector.
     exact = space.is_flat and 2 * space.size <= min(least_cap, _LONGEST_EXACT_PROBE) and not ritz
     # Only the default rule also needs Newton's step, so for `gtol` a short probe may cost far less.
-    exact &= default_rule or (checks and space.size * objective.fun.flops <= CHEAP_FLOPS)
-    capacity = max(greatest_cap if checks and not exact else 1, forcing.CG_CAP if ritz else 1)
+    exact &= by_decrement or (checks and space.size * objective.fun.flops <= CHEAP_FLOPS)
+    capacity = max(
+        max(greatest_cap, plan.probe_cap) if checks and not exact else 1,
+        forcing.CG_CAP if ritz else 1,
+    )
     krylov = functools.partial(
         passes.with_ritz_vector if ritz else passes.up_to_pivot, capacity=capacity
     )
@@ -189,7 +222,9 @@ def _finder(plan: Plan, default_rule: bool) -> Finder:
         # Curvature under the rounding error counts as that much, so s follows a flat valley.
         step_shift=passes.RITZ_ROUNDING * objective.eps if tuned else 0.0,
         checks=checks,
+        probe_cap=plan.probe_cap,
         # A difference of gradients sees through `stop_gradient`, so such entries are sought.
-        scales=default_rule or (checks and objective.hvp_name == "finite-difference"),
+        scales=by_decrement or (checks and objective.hvp_name == "finite-difference"),
+        learns=_learns(plan),
         trace=plan.preconditioner._trace,
     )

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 5
     STOPPED = 6
     RUNNING = 7
+    MAX_TIME = 8
 
 
 class Direction(enum.IntEnum):
@@ -36,8 +37,8 @@ class Direction(enum.IntEnum):
 class Ending:
     """Why a run ended. The tens are the status; checkpoints store these values."""
 
-    SMALL_GRADIENT = 0
-    AT_ROUNDING = 1
+    PASSED = 0
+    AT_NOISE = 1
     FLAT = 2
     MAX_STEPS = 10
     MAX_COST = 20
@@ -45,6 +46,8 @@ class Ending:
     LEVELLED_OFF = 31
     STILL_FALLING = 32
     CURVATURE_UNUSABLE = 33
+    AT_EDGE = 34
+    RAN_OUT = 35
     START_NOT_FINITE = 40
     PRODUCTS_NOT_FINITE = 41
     BOUNDS_CROSSED = 42
@@ -52,6 +55,18 @@ class Ending:
     STOPPED = 60
     FOREIGN_STATE = 61
     RUNNING = 70
+    MAX_TIME = 80
+
+
+class Doubt:
+    """What the check for a saddle has left open. Checkpoints store these values."""
+
+    NONE = 0
+    UNCHECKED = 1
+    SINGULAR = 2
+    CUT_SHORT = 3  # the probe reached its cap
+    ILL_CONDITIONED = 4  # it finished, but cannot tell the least eigenvalue from zero
+    DEGENERATE = 5  # an entry rests on a bound with a zero multiplier
 
 
 class Phase:
@@ -61,6 +76,7 @@ class Phase:
     VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
     PROBE = 4  # the check for a saddle
     RETRY = 6  # the same as VERIFY, along s, when a step along d has failed
+    FACE = 7  # the same as VERIFY, but each entry that lies on a bound stays there
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
@@ -99,6 +115,11 @@ class Limits(NamedTuple):
     max_steps: Array
     max_half_cost: Array
     max_step_norm: Array
+    ftol: Array | None
+
+    @property
+    def by_decrement(self) -> bool:
+        return self.gtol is None or self.ftol is not None
 
 
 class Point(NamedTuple):
@@ -113,6 +134,7 @@ class Mode(NamedTuple):
 
     accurate: Array  # s is to be Newton's step itself, so that it can judge the point
     checking: Array  # there is no s, and d comes from the check for a saddle
+    holds_bounds: Array  # no entry leaves its bound
     allows_d: Array
     provisional: Array  # the step belongs to a restart, and is not counted or recorded
     max_iterations: Array  # of CG, in an accurate or a checking pass
@@ -120,6 +142,7 @@ class Mode(NamedTuple):
     max_distance: Array  # from x to any trial point
     noise: Array  # a change in f up to this size may be rounding error
     zero_slope: Array  # a smaller multiplier does not hold an entry on its bound
+    released: Vector | None = None  # the entries on a bound that a check looks at too
 
 
 class Certificate(NamedTuple):
@@ -128,11 +151,17 @@ class Certificate(NamedTuple):
     least: Array  # it is no greater than this
     bound: Array  # and no less than this
     singular: Array
+    doubt: Array  # a `Doubt`
 
     @staticmethod
     def none(dtype: Any) -> "Certificate":
         unknown = jnp.full((), -jnp.inf, dtype)
-        return Certificate(unknown, unknown, jnp.bool_(False))
+        return Certificate(unknown, unknown, jnp.bool_(False), jnp.int32(Doubt.UNCHECKED))
+
+    def weakest(self, new: "Certificate") -> "Certificate":
+        """Of several probes at one point the weakest stands, or their chances to miss add up."""
+        least, bound = jnp.minimum(self.least, new.least), jnp.minimum(self.bound, new.bound)
+        return Certificate(least, bound, self.singular | new.singular, new.doubt)
 
     def left_behind(self) -> "Certificate":
         """After a step only the latest estimate is kept, as a record."""
@@ -164,7 +193,8 @@ class Directions(NamedTuple):
     indefinite: Array
     finite: Array  # every product was
     cut_short: Array  # the cost ran out
-    accurate: Array  # s is Newton's step
+    accurate: Array  # s was sought accurately
+    solved: Array  # and CG's own estimate of its error is small
     x_square: Array  # |inverse(D) x|², the size of the terms that curvature puts in f
     grad_square: Array  # |Dg|²
     badly_scaled: Array  # D is no multiple of the identity
@@ -199,6 +229,9 @@ class SearchResult(NamedTuple):
     capped: Array  # the step is the longest that was allowed
     cut_short: Array  # the cost ran out
     saw_minus_infinity: Array
+    left_domain: Array  # a trial was not finite
+    blocked: Array  # bounds have bent the line, or cut the step short
+    noise: Array  # the greatest rise in f that the slopes at both ends could not explain
 
 
 class Report(NamedTuple):
@@ -232,6 +265,27 @@ class Report(NamedTuple):
     @property
     def along_d(self) -> Array:
         return self.line.kind == Direction.NEGATIVE_CURVATURE
+
+
+class Findings(NamedTuple):
+    """What the last pass of a descent hands to the check. Its fields are those of `Directions`."""
+
+    checked: Array  # it was a probe that led to no step
+    has_d: Array
+    spectrum: Spectrum
+    curvatures: Vector | None
+    finite: Array
+    solved: Array
+    x_square: Array
+    grad_square: Array
+    iterations: Array
+    products: Array
+
+    @staticmethod
+    def of(report: Report) -> "Findings":
+        checked = report.mode.checking & ~report.moves & ~report.found.cut_short
+        rest = (getattr(report.found, name) for name in Findings._fields[2:])
+        return Findings(checked, report.has_d, *rest)
 
 
 class Record(NamedTuple):

@@ -35,6 +35,7 @@ class LoopState(NamedTuple):
     certificate: Certificate
     record: Record
     history: Record | None
+    seconds: Array  # that `max_time` has counted since the last `init` or `refresh`
 
     @property
     def ending(self) -> Array:
@@ -85,6 +86,7 @@ def blank(
         certificate=Certificate.none(dtype),
         record=record,
         history=jax.tree.map(lambda entry: jnp.full(history, entry), record) if history else None,
+        seconds=jnp.float32(0),
     )
 
 
@@ -105,6 +107,7 @@ def reopened(state: LoopState, x: Vector) -> LoopState:
     return state._replace(
         point=point._replace(x=x),
         start=x,
+        seconds=jnp.zeros_like(state.seconds),
         counted_from=Tally(state.counts.nit, state.counts.half_cost),
         progress=progress,
         control=forcing.at_new_point(state.control, progress.first_size),

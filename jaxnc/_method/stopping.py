@@ -1,4 +1,8 @@
-"""Step 1: the stopping tests, and what the next pass is for. docs/stopping.md has them in words."""
+"""Step 1: the stopping test, and what the next pass is for. docs/stopping.md has it in words.
+
+Without `gtol`, a point is judged by the Newton decrement of an accurate solve. It passes if that is
+negligible, or if no step can be made and it is under the noise level. A run that stagnates fails.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,16 +12,28 @@ from jax import Array
 
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method.records import Ending, Limits, Mode, Phase, Report, Tally, first_of
+from jaxnc._method.records import (
+    Directions,
+    Ending,
+    Limits,
+    Mode,
+    Phase,
+    Point,
+    Report,
+    SearchResult,
+    Tally,
+    first_of,
+)
 
 _ROUNDINGS = 16  # of f: a sum of many terms is off by several
-# A run stagnates after 40 steps that improve neither f nor |g|, 4 short ones, or 2 from a check.
+# A run is idle after 40 steps that improve neither f nor |g|, 4 short ones, or 2 from a check.
 _IDLE_LIMIT, _IDLE_PER_TIE, _IDLE_PER_CHECK = 40, 10, 20
 # A window is long enough for a slow escape from a saddle to show.
-_WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS, _SLOW_GAIN = 400, 20, 2, 1e-3
-_LONG_RUN_HALF_COST, _LONG_RUN_GAIN, _STEEP_FALL = 20_000, 1e-4, 10
-# A run that took much work has an ill-conditioned H, which a short probe would not resolve.
-_HALF_COST_PER_PROBE_ITERATION = 16
+_WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS = 400, 20, 2
+_SLIGHT = 1e-3  # a reduction of this share of the loss's scale, in a window or from noise
+_LONG_RUN_HALF_COST, _LONG_RUN_SHARE, _STEEP_FALL = 20_000, 1e-4, 10
+# A run that took much work has an ill-conditioned H, which a short solve would not resolve.
+_HALF_COST_PER_ITERATION = 16
 
 
 class Window(NamedTuple):
@@ -36,7 +52,6 @@ class Progress(NamedTuple):
     phase: Array
     ending: Array
     pending: Array  # the ending that stands unless the check leads to a step
-    rounds: Array  # of the check, at this point
     first_fun: Array
     first_size: Array  # |x0|
     reduction: Array  # of f so far, with what slopes saw where rounding hid it
@@ -45,25 +60,24 @@ class Progress(NamedTuple):
     least_grad: Array
     idle: Array  # grows with each step that improves neither f nor |g|
     window: Window
+    noise: Array  # in f, as the latest line searches have measured it
+    trigger: Array  # an ordinary step's decrement must pass the test by this factor to be verified
 
 
 def opened(size: Array, fun: Array) -> Progress:
     """The progress of a run that awaits its first evaluation, at an x of this norm."""
     zero, running = jnp.int32(0), jnp.int32(Ending.RUNNING)
     none, fun = jnp.zeros_like(size), jnp.zeros_like(fun)
-    window, phase = Window(zero, zero, fun, none, zero), jnp.int32(Phase.STEP)
-    return Progress(phase, running, running, zero, fun, size, none, none, none, none, zero, window)
+    history = fun, size, none, none, none, none, zero, Window(zero, zero, fun, none, zero)
+    return Progress(jnp.int32(Phase.STEP), running, running, *history, none, none + 1)
 
 
 def steered(progress: Progress, satisfied: Array, hopeful: Array) -> Progress:
     """Follow a caller's own test between two steps: check now if it is `satisfied`, and put the
     check off while it is `hopeful` of more."""
-    phase = first_of(
-        (satisfied, Phase.PROBE),
-        ((progress.phase == Phase.PROBE) & hopeful, Phase.VERIFY),
-        otherwise=progress.phase,
-    )
-    pending = jnp.where(satisfied, Ending.SMALL_GRADIENT, progress.pending)
+    put_off = (progress.phase == Phase.PROBE) & hopeful
+    phase = first_of((satisfied, Phase.PROBE), (put_off, Phase.VERIFY), otherwise=progress.phase)
+    pending = jnp.where(satisfied, Ending.PASSED, progress.pending)
     return progress._replace(phase=phase, pending=pending)
 
 
@@ -74,100 +88,93 @@ def relative_size(step: Vector, x: Vector, progress: Progress) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class GradientTest:
-    """The first-order test is |g| ≤ gtol, and nothing else."""
-
+class StoppingTest:
     limits: Limits
     eps: float
     checks: bool
-    probe_iterations: tuple[int, int]
+    iterations: tuple[int, int]  # the least and the greatest cap on an accurate solve
     verifies: bool  # a failed step is tried again with an accurate s before the run gives up
     sized: bool  # the preconditioner's own steps measure the distance to a solution
 
+    @property
+    def _t(self) -> float:
+        """A step that changes x by a smaller share is negligible. Newton's next is its square."""
+        return self.eps ** (1 / 3)
+
     def mode(self, progress: Progress, fun: Array, spent: Tally) -> Mode:
-        phase, terms = progress.phase, self.terms(progress, fun)
+        phase, gtol = progress.phase, self.limits.gtol
         checking = (phase == Phase.PROBE) & self.checks
-        tried_d = (phase == Phase.RETRY) | (
-            checking & (self.is_stagnant(progress) | (progress.rounds > 0))
-        )
-        rounding = self._noise(jnp.abs(fun).astype(terms.dtype))
         return Mode(
-            accurate=(phase == Phase.VERIFY) | (phase == Phase.RETRY),
+            accurate=(phase != Phase.STEP) & (phase != Phase.PROBE),
             checking=checking,
-            allows_d=~tried_d,
+            holds_bounds=phase == Phase.FACE,
+            allows_d=~((phase == Phase.RETRY) | (checking & self.is_idle(progress))),
             provisional=jnp.bool_(False),
-            max_iterations=jnp.clip(
-                spent.half_cost // _HALF_COST_PER_PROBE_ITERATION, *self.probe_iterations
-            ),
+            max_iterations=jnp.clip(spent.half_cost // _HALF_COST_PER_ITERATION, *self.iterations),
             cost_left=self.limits.max_half_cost - spent.half_cost,
             max_distance=jnp.minimum(self.limits.max_step_norm, self._horizon(progress)),
-            noise=jnp.where(phase == Phase.STEP, rounding, self.worst_noise(terms)),
-            zero_slope=self._zero_slope(progress),
+            noise=self._noise(progress, fun, deciding=phase != Phase.STEP),
+            zero_slope=self._t**2 * progress.largest_grad if gtol is None else gtol,
         )
 
     def at_start(
-        self, progress: Progress, fun: Array, grad_norm: Array, infeasible: Array | bool
+        self, progress: Progress, fun: Array, grad_norm: Array, infeasible: Array
     ) -> Progress:
         window = progress.window._replace(fun=fun, least_grad=grad_norm)
-        progress = progress._replace(
-            first_fun=fun, largest_grad=grad_norm, least_grad=grad_norm, window=window
-        )
-        progress = self._arrived(progress, grad_norm, jnp.int32(0))
+        progress = progress._replace(first_fun=fun, largest_grad=grad_norm, least_grad=grad_norm)
+        progress = self._arrived(progress._replace(window=window), grad_norm, jnp.int32(0))
         finite = jnp.isfinite(fun) & jnp.isfinite(grad_norm) & jnp.isfinite(progress.first_size)
-        ending = first_of(
-            (infeasible, Ending.BOUNDS_CROSSED),
-            (~finite, Ending.START_NOT_FINITE),
-            otherwise=progress.ending,
-        )
-        return progress._replace(ending=ending)
+        ending = jnp.where(finite, progress.ending, Ending.START_NOT_FINITE)
+        return progress._replace(ending=jnp.where(infeasible, Ending.BOUNDS_CROSSED, ending))
 
     def after_escape(
-        self,
-        progress: Progress,
-        old_fun: Array,
-        fun: Array,
-        grad_norm: Array,
-        length: Array,
-        nit: Array,
+        self, old: Progress, fun: Array, point: Point, grad_norm: Array, length: Array, nit: Array
     ) -> Progress:
-        """After the check has found a lower point."""
-        reduction = (old_fun - fun).astype(length.dtype)
-        progress = self._observed(
-            progress, old_fun, fun, grad_norm, reduction, length, jnp.bool_(False)
+        """After the check has found a point that is lower than `fun`."""
+        reduction = (fun - point.fun).astype(length.dtype)
+        return self._arrived(
+            self._observed(old, fun, point.fun, grad_norm, reduction, length), grad_norm, nit
         )
-        return self._arrived(progress, grad_norm, nit)
 
     def judge(self, old: Progress, report: Report) -> Progress:
         """The next phase, or the ending."""
         mode, search, moves = report.mode, report.search, report.moves
         nit = report.spent.nit + report.counted.astype("int32")
-        fun, grad_norm = vectors.select(
-            moves, (search.point.fun, report.grad_norm), (report.old_fun, report.old_grad_norm)
-        )
-        observed = self._observed(
-            old, report.old_fun, fun, grad_norm, search.reduction, search.length, search.capped
-        )
-        new = vectors.select(moves, observed, old._replace(idle=jnp.maximum(old.idle, 1)))
+        fun = jnp.where(moves, search.point.fun, report.old_fun)
+        grad_norm = jnp.where(moves, report.grad_norm, report.old_grad_norm)
+        new = self._observed(old, report.old_fun, fun, grad_norm, search.reduction, search.length)
+        new = new._replace(idle=jnp.where(search.capped, 0, new.idle))
+        new = vectors.select(moves, new, old._replace(idle=jnp.maximum(old.idle, 1)))
 
-        stuck = ~moves | self.is_stagnant(new)
-        tried = mode.accurate | report.found.accurate
+        # A step that fails is tried again accurately, and then without d.
+        stuck, tried = ~moves | self.is_idle(new), mode.accurate | report.found.accurate
         exhausted = stuck & ((tried & (report.along_s | ~mode.allows_d)) | (not self.verifies))
+        exhausted &= ~mode.holds_bounds
         # On a plateau, Newton's step may be useless while ordinary ones still make progress.
         stalled = exhausted & ~(mode.accurate & (old.idle == 0))
-        report = report._replace(spent=report.spent._replace(nit=nit), grad_norm=grad_norm)
-        new, verdict, checked, verify = self._first_order(new, report, fun, exhausted, stalled)
+        stall = jnp.where(search.left_domain, Ending.AT_EDGE, Ending.NO_PROGRESS)
+        verdict, verify = first_of((stalled, stall), otherwise=Ending.RUNNING), jnp.bool_(False)
+        if self.limits.by_decrement:
+            report = report._replace(spent=report.spent._replace(nit=nit))
+            new, verdict, verify = self._by_decrement(new, report, fun, exhausted, verdict)
+        verdict = jnp.where(self._is_stationary(grad_norm), Ending.PASSED, verdict)
+        # While bounds cut Newton's steps short, the run settles on one face before it leaves that.
+        newton = tried | (self.sized & (report.found.iterations > 0))
+        on_face = moves & ~stuck & newton & search.blocked
         phase = first_of(
             (exhausted, Phase.STEP),
-            (stuck & tried, Phase.RETRY),
-            (stuck | verify, Phase.VERIFY),
+            (on_face, Phase.FACE),
+            (stuck & tried & ~mode.holds_bounds, Phase.RETRY),
+            (stuck | verify | mode.holds_bounds, Phase.VERIFY),
             otherwise=Phase.STEP,
         )
-        # A check that leads to no step ends the descent.
-        new = vectors.select(
-            mode.checking & ~moves,
-            old._replace(ending=old.pending),
-            self._headed(new, verdict, checked, phase, nit),
+        # A run that fails with a small gradient may be at a saddle, so it is checked too.
+        failed_softly = (
+            (verdict != Ending.RUNNING) & (grad_norm <= self._t) & (self.limits.gtol is None)
         )
+        new = self._headed(new, verdict, (verdict < Ending.MAX_STEPS) | failed_softly, phase, nit)
+        # A check that leads to no step ends the descent.
+        new = vectors.select(mode.checking & ~moves, old._replace(ending=old.pending), new)
 
         largest = min(float(jnp.finfo(u.dtype).max) for u in (fun, search.length))
         unbounded = moves & ((fun < -(largest**0.9)) | (new.travelled >= self._horizon(new) / 2))
@@ -179,166 +186,175 @@ class GradientTest:
         )
         return new._replace(ending=ending)
 
-    def terms(self, progress: Progress, fun: Array) -> Array:
-        """The size of f's terms, which may be as large as f once was."""
-        terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(progress.first_fun), 1))
-        return terms.astype(progress.reduction.dtype)
-
-    def is_stagnant(self, progress: Progress, times: int = 1) -> Array:
-        return progress.idle >= times * _IDLE_LIMIT
-
-    def worst_noise(self, terms: Array) -> Array:
-        """The noise to allow for in the passes that decide how a run ends."""
-        return 4 * self._noise(terms)
-
-    def _first_order(
-        self, progress: Progress, report: Report, fun: Array, exhausted: Array, stalled: Array
-    ) -> tuple[Progress, Array, Array, Array]:
-        """The history, the verdict, whether the check must confirm it, and whether to verify."""
-        small = self._is_small(progress, report.grad_norm)
-        verdict = first_of(
-            (small, Ending.SMALL_GRADIENT), (stalled, Ending.NO_PROGRESS), otherwise=Ending.RUNNING
+    def _by_decrement(
+        self, progress: Progress, report: Report, fun: Array, exhausted: Array, stall: Array
+    ) -> tuple[Progress, Array, Array]:
+        """The history, the verdict, and whether the next step is to be accurate."""
+        found, reduction, t = report.found, report.search.reduction, self._t
+        size, scale = jnp.abs(fun).astype(reduction.dtype), self._scale(progress, fun)
+        # Noise that would take half of f's digits, and much of its scale, is a wrong gradient.
+        noise = jnp.minimum(report.search.noise, jnp.maximum(self.eps**0.5 * size, _SLIGHT * scale))
+        progress = progress._replace(
+            noise=jnp.maximum(progress.noise, jnp.where(found.accurate, noise, 0))
         )
-        return progress, verdict, small, jnp.bool_(False)
-
-    def _arrived(self, progress: Progress, grad_norm: Array, nit: Array) -> Progress:
-        """At a point of which only the gradient is known."""
-        small = self._is_small(progress, grad_norm)
-        verdict = first_of((small, Ending.SMALL_GRADIENT), otherwise=Ending.RUNNING)
-        return self._headed(progress, verdict, small, jnp.int32(Phase.STEP), nit)
-
-    def _headed(
-        self, progress: Progress, verdict: Array, checked: Array, otherwise: Array, nit: Array
-    ) -> Progress:
-        checked &= self.checks
-        phase, ending = (
-            jnp.where(checked, Phase.PROBE, otherwise),
-            jnp.where(checked, Ending.RUNNING, verdict),
+        # Steps that only settle on a face do not count towards the length of a window.
+        window = progress.window
+        progress = progress._replace(
+            window=window._replace(nit=window.nit + (report.mode.holds_bounds & report.counted))
         )
-        out_of_steps = (
-            (ending == Ending.RUNNING) & (phase == Phase.STEP) & (nit >= self.limits.max_steps)
-        )
-        ending = jnp.where(out_of_steps, Ending.MAX_STEPS, ending)
-        return progress._replace(
-            phase=phase, pending=verdict, ending=ending, rounds=jnp.zeros_like(progress.rounds)
+        progress, window_reduction, long_tail = self._windowed(progress, report.spent, fun)
+
+        # An early value may be vast, so no more than 1 of the reduction counts towards the scale.
+        negligible, loose = t**2 * jnp.minimum(progress.reduction, 1), self.tolerated(progress, fun)
+        judges = found.accurate & found.solved & ~report.mode.holds_bounds
+        left = jnp.where(judges, jnp.maximum(report.decrement, reduction), jnp.inf)
+        # Where the least value is approached but never reached, the step does not grow short.
+        converged = (left <= negligible) & (
+            (report.relative_step <= t) | (left <= t**2 * negligible)
         )
 
-    def _observed(
-        self,
-        progress: Progress,
-        old_fun: Array,
-        fun: Array,
-        grad_norm: Array,
-        reduction: Array,
-        length: Array,
-        capped: Array,
-    ) -> Progress:
-        """The history after a step."""
-        short = length <= self._tolerance * (progress.first_size + progress.travelled)
-        idle = progress.idle + first_of(
-            (progress.phase == Phase.PROBE, _IDLE_PER_CHECK),
-            (short & (fun >= old_fun), _IDLE_PER_TIE),
-            otherwise=1,
-        )
-        # At a noise floor f wanders down as well as up, so one lower value clears nothing.
-        cleared = (old_fun - fun > self._noise(jnp.abs(fun))) | capped
-        return progress._replace(
-            reduction=progress.reduction + jnp.maximum(reduction, 0),
-            travelled=progress.travelled + length,
-            largest_grad=jnp.maximum(progress.largest_grad, grad_norm),
-            least_grad=jnp.minimum(progress.least_grad, grad_norm),
-            idle=jnp.where(cleared | (grad_norm < progress.least_grad), 0, idle),
-        )
-
-    def _is_small(self, progress: Progress, grad_norm: Array) -> Array:
-        return grad_norm <= self._zero_slope(progress)
-
-    def _zero_slope(self, progress: Progress) -> Array:
-        return jnp.asarray(self.limits.gtol)
-
-    @property
-    def _tolerance(self) -> float:
-        """A step that changes x by a smaller share is negligible. Newton's next is its square."""
-        return self.eps ** (1 / 3)
-
-    def _noise(self, size: Array) -> Array:
-        return _ROUNDINGS * self.eps * size
-
-    def _horizon(self, progress: Progress) -> Array:
-        """A run that descends this far is taken to be unbounded."""
-        return jnp.maximum(progress.first_size, 1) / self.eps**2
-
-
-@dataclasses.dataclass(frozen=True)
-class DecrementTest(GradientTest):
-    """The default: the Newton decrement judges a point, and does not depend on the units of x."""
-
-    def _first_order(
-        self, progress: Progress, report: Report, fun: Array, exhausted: Array, stalled: Array
-    ) -> tuple[Progress, Array, Array, Array]:
-        t, found, reduction = self._tolerance, report.found, report.search.reduction
-        progress, long_run = self._windowed(progress, report.spent, fun)
-        # An early value may be vast, so no more than 1 of the reduction counts as the scale.
-        negligible = t**2 * jnp.minimum(progress.reduction, 1)
-        left = jnp.where(found.accurate, jnp.maximum(report.decrement, reduction), jnp.inf)
-        # Where the least value is approached but never reached, only the decrement grows small.
-        settled = (left <= negligible) & ((report.relative_step <= t) | (left <= t**2 * negligible))
-
-        small = report.grad_norm <= jnp.minimum(t, self.eps**0.5 * progress.largest_grad)
-        gains = reduction > _SLOW_GAIN * jnp.minimum(
-            jnp.abs(fun).astype(reduction.dtype), progress.reduction
-        )
-        held = reduction >= report.decrement / 2
-        slow = progress.window.slow >= _SLOW_WINDOWS
+        held, gains = reduction >= report.decrement / 2, reduction > _SLIGHT * scale
+        slow = (progress.window.slow >= _SLOW_WINDOWS) & (self.limits.gtol is None)
         levelled = slow & found.accurate & ~held & ~gains
-        rounding = self.worst_noise(self.terms(progress, fun)) + self._noise(found.x_square) / 4
-        hidden = jnp.minimum(report.decrement, found.grad_square / 2) <= jnp.maximum(
-            rounding, negligible
+        # Noise in g makes a long s along a null space. Then steepest descent tells what is left.
+        floor = self._noise(progress, fun, True) + (_ROUNDINGS * self.eps) ** 2 * found.x_square
+        slight = (report.decrement <= _SLIGHT * self.terms(progress, fun)) | (size <= floor)
+        hidden = jnp.where(
+            slight, jnp.minimum(report.decrement, found.grad_square / 2), report.decrement
         )
+        at_noise = (exhausted | levelled) & judges & (hidden <= jnp.maximum(floor, negligible))
+        passes = self.limits.gtol is None
         verdict = first_of(
-            (settled | (report.grad_norm == 0), Ending.SMALL_GRADIENT),
-            ((exhausted | levelled) & jnp.where(found.accurate, hidden, small), Ending.AT_ROUNDING),
-            (stalled, Ending.NO_PROGRESS),
+            (converged & passes, Ending.PASSED),
+            ((jnp.minimum(left, window_reduction) < loose) & (left > 0), Ending.PASSED),
+            (at_noise & (passes | (hidden < loose)), Ending.AT_NOISE),
+            (stall != Ending.RUNNING, stall),
             (levelled, Ending.LEVELLED_OFF),
-            (long_run, Ending.STILL_FALLING),
+            (long_tail & passes, Ending.STILL_FALLING),
             otherwise=Ending.RUNNING,
         )
-        # A run that fails with a small gradient may be at a saddle.
-        checked = (verdict < Ending.MAX_STEPS) | (
-            (verdict != Ending.RUNNING) & (report.grad_norm <= t)
+
+        # An ordinary step's decrement is an estimate. If it passes, an accurate step follows, and
+        # shows by how much the next estimate must pass.
+        target = jnp.maximum(jnp.maximum(negligible * passes, loose), self.eps**2 * size)
+        early = report.mode.accurate & jnp.isfinite(report.decrement) & (report.decrement > target)
+        trigger = progress.trigger * jnp.where(
+            early, jnp.clip(target / report.decrement, t, 0.1), 1
         )
+        near = report.decrement <= jnp.where(found.accurate, 1, trigger) * target
+        if self.sized:  # such steps go on until one would have ended the run, were it Newton's
+            near &= (found.products > 0) | (report.relative_step <= t) | (loose > 0)
+        # Bad scaling may be why CG takes so long, and an accurate step measures it.
+        laboured = (slow | (found.products >= self.iterations[0])) & ~found.accurate
         # An accurate step that bears its model out buys another window.
         count = jnp.where(slow & found.accurate, _SLOW_WINDOWS - 1, progress.window.slow)
-        progress = progress._replace(window=progress.window._replace(slow=count))
-        near = small
-        if self.sized:  # such steps go on until one would have settled the run, were it Newton's
-            arrived = (report.relative_step <= t) & (small | (report.decrement <= negligible))
-            near = jnp.where(found.products == 0, arrived, small)
-        # Bad scaling may be why CG takes so long, and an accurate step measures it.
-        laboured = slow | (found.products >= self.probe_iterations[0])
-        verify = near | (laboured & ~found.accurate) | (found.badly_scaled & (held | gains))
-        return progress, verdict, checked, verify
+        progress = progress._replace(trigger=trigger, window=progress.window._replace(slow=count))
+        return progress, verdict, near | laboured | (found.badly_scaled & (held | gains))
 
-    def _windowed(self, progress: Progress, spent: Tally, fun: Array) -> tuple[Progress, Array]:
-        """At the end of a window: has the loss levelled off, or is it in a long slow tail?"""
+    def _windowed(
+        self, progress: Progress, spent: Tally, fun: Array
+    ) -> tuple[Progress, Array, Array]:
+        """The history, the reduction over a window that closes now or else inf, and whether that
+        window shows a long slow tail."""
         window, (nit, half_cost), size = progress.window, spent, jnp.abs(fun)
         closes = half_cost - window.half_cost >= jnp.maximum(
             _WINDOW_HALF_COST, window.half_cost // 2
         )
         closes &= nit - window.nit >= _WINDOW_STEPS
-        gain, whole_gain = window.fun - fun, progress.first_fun - fun
-        slow = gain <= _SLOW_GAIN * jnp.minimum(size, whole_gain)
+        reduction = (window.fun - fun).astype(progress.reduction.dtype)
+        slow = reduction <= _SLIGHT * self._scale(progress, fun)
         slow &= progress.least_grad > window.least_grad / 2
-        tail = (half_cost >= _LONG_RUN_HALF_COST) & (gain <= _LONG_RUN_GAIN * whole_gain)
+        tail = (half_cost >= _LONG_RUN_HALF_COST) & (
+            reduction <= _LONG_RUN_SHARE * progress.reduction
+        )
         # A loss that still falls tenfold in a window is on its way to a zero.
-        tail &= (gain > _SLOW_GAIN * size) & (size + gain < _STEEP_FALL * size)
+        tail &= (reduction > _SLIGHT * size) & (size + reduction < _STEEP_FALL * size)
         following = Window(
             half_cost, nit, fun, progress.least_grad, jnp.where(slow, window.slow + 1, 0)
         )
-        return progress._replace(window=vectors.select(closes, following, window)), closes & tail
+        progress = progress._replace(window=vectors.select(closes, following, window))
+        return progress, jnp.where(closes, reduction, jnp.inf), closes & tail
 
-    def _is_small(self, progress: Progress, grad_norm: Array) -> Array:
-        return grad_norm == 0
+    def tolerated(self, progress: Progress, fun: Array) -> Array:
+        """The reduction that `ftol` makes negligible, or 0 without it."""
+        ftol = self.limits.ftol
+        return jnp.zeros_like(progress.noise) if ftol is None else ftol * self._scale(progress, fun)
 
-    def _zero_slope(self, progress: Progress) -> Array:
-        return self._tolerance**2 * progress.largest_grad
+    def terms(self, progress: Progress, fun: Array) -> Array:
+        """The size of f's terms, which may be as large as f once was."""
+        terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(progress.first_fun), 1))
+        return terms.astype(progress.noise.dtype)
+
+    def wanders(
+        self, progress: Progress, x: Vector, search: SearchResult, mode: Mode, found: Directions
+    ) -> Array:
+        """Whether a long step that f cannot confirm has only followed the slopes' rounding."""
+        size = relative_size(vectors.sub(search.point.x, x), x, progress)
+        rounding = _ROUNDINGS * self.eps * found.x_square * size
+        return (size > self._t) & (search.reduction < jnp.minimum(mode.noise, rounding))
+
+    def is_idle(self, progress: Progress, times: int = 1) -> Array:
+        return progress.idle >= times * _IDLE_LIMIT
+
+    def _scale(self, progress: Progress, fun: Array) -> Array:
+        """The lesser of |f| and its whole reduction, so that an offset does not count."""
+        return jnp.minimum(jnp.abs(fun).astype(progress.noise.dtype), progress.reduction)
+
+    def _noise(self, progress: Progress, fun: Array, deciding: Array | bool) -> Array:
+        """The noise level: what was measured, and at least f's rounding. The passes that decide how
+        a run ends allow for cancellation too."""
+        size = jnp.where(
+            deciding, 4 * self.terms(progress, fun), jnp.abs(fun).astype(progress.noise.dtype)
+        )
+        return jnp.maximum(progress.noise, _ROUNDINGS * self.eps * size)
+
+    def _is_stationary(self, grad_norm: Array) -> Array:
+        return grad_norm <= (0 if self.limits.gtol is None else self.limits.gtol)
+
+    def _horizon(self, progress: Progress) -> Array:
+        """A run that descends this far is taken to be unbounded."""
+        return jnp.maximum(progress.first_size, 1) / self.eps**2
+
+    def _observed(
+        self,
+        old: Progress,
+        old_fun: Array,
+        fun: Array,
+        grad_norm: Array,
+        reduction: Array,
+        length: Array,
+    ) -> Progress:
+        """The history after a step."""
+        tie = (length <= self._t * (old.first_size + old.travelled)) & (fun >= old_fun)
+        checked = old.phase == Phase.PROBE
+        idle = old.idle + first_of((checked, _IDLE_PER_CHECK), (tie, _IDLE_PER_TIE), otherwise=1)
+        # At a noise floor f wanders down as well as up, so one lower value shows nothing.
+        falls = old_fun - fun > self._noise(old, fun, False)
+        return old._replace(
+            reduction=old.reduction + jnp.maximum(reduction, 0),
+            travelled=old.travelled + length,
+            largest_grad=jnp.maximum(old.largest_grad, grad_norm),
+            least_grad=jnp.minimum(old.least_grad, grad_norm),
+            idle=jnp.where(falls | (grad_norm < old.least_grad), 0, idle),
+            noise=jnp.where(falls, 0, old.noise),
+            window=old.window._replace(slow=jnp.where(checked & falls, 0, old.window.slow)),
+        )
+
+    def _arrived(self, progress: Progress, grad_norm: Array, nit: Array) -> Progress:
+        """At a point of which only the gradient is known."""
+        stationary = self._is_stationary(grad_norm)
+        verdict = first_of((stationary, Ending.PASSED), otherwise=Ending.RUNNING)
+        return self._headed(progress, verdict, stationary, jnp.int32(Phase.STEP), nit)
+
+    def _headed(
+        self, progress: Progress, verdict: Array, checked: Array, phase: Array, nit: Array
+    ) -> Progress:
+        """The verdict waits for the check if it is to be `checked`."""
+        checked &= self.checks
+        phase, ending = (
+            jnp.where(checked, Phase.PROBE, phase),
+            jnp.where(checked, Ending.RUNNING, verdict),
+        )
+        would_step = (ending == Ending.RUNNING) & (phase == Phase.STEP)
+        ending = jnp.where(would_step & (nit >= self.limits.max_steps), Ending.MAX_STEPS, ending)
+        return progress._replace(phase=phase, pending=verdict, ending=ending)

@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxnc._linalg import vectors
 from jaxnc._method import forcing, stopping
-from jaxnc._method.check import eigen
 from jaxnc._method.plan import Parts
 from jaxnc._method.records import (
     Direction,
@@ -39,6 +38,10 @@ def report(
     """`half_cost` is that of the pass before its search."""
     grad_norm, spent = parts.grad_norm(search.point), state.spent
     descends, half_cost = search.accepted & jnp.isfinite(grad_norm), half_cost + search.half_cost
+    if parts.given.limits.by_decrement:
+        descends &= search.blocked | ~parts.stopping.wanders(
+            state.progress, state.point.x, search, mode, found
+        )
     longer = jnp.where(p.kind == Direction.NEWTON, jnp.maximum(search.alpha, 1), 1)
     return Report(
         mode=mode,
@@ -80,9 +83,9 @@ def moved(parts: Parts, old: LoopState, problem: Subproblem, report: Report) -> 
         parts, old, old._replace(point=point, grad_norm=grad_norm, counts=counts), problem, report
     )
     if found.spectrum is not None:
-        new = new._replace(
-            certificate=eigen.certificate(old.certificate, report, old.progress.rounds > 0)
-        )
+        least = jnp.where(report.mode.checking, found.spectrum.least, old.certificate.least)
+        elsewhere = old.certificate._replace(least=least).left_behind()
+        new = new._replace(certificate=vectors.select(report.counted, elsewhere, old.certificate))
     curvature = jnp.where(found.iterations > 0, report.curvature, -jnp.inf)
     return recorded(
         parts, new, report.counted, search.alpha, report.line.kind, curvature, found.iterations

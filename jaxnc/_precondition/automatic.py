@@ -28,6 +28,7 @@ _QUICK_TO_LEARN, _ENTRIES_PER_FLOP, _CACHED_ENTRIES = 1500, 10, 100_000
 _KRONECKER_PER_PARAMETER, _FLOPS_PER_SIDE, _MAX_SIDES = 200, 3, (512, 256, 128, 64, 32, 16, 8, 0)
 # The factors may take as much room as this many vectors, or this many entries.
 _FACTOR_VECTORS, _FEW_ENTRIES = 5, 2**20
+_LARGE_ENOUGH, _SPARSE_PER_PARAMETER = 500, 400
 # With no objective to look at, as in Optax's `init`, it is taken to be a modest learning loss.
 _DENSE_SIZE_UNSEEN = 2000
 
@@ -65,6 +66,12 @@ def by_size(space: Space, dtype: Any) -> Preconditioner:
     """The choice where the objective's cost cannot be seen."""
     small = space.size <= _DENSE_SIZE_UNSEEN and _dense_fits(space, dtype)
     return Dense() if small else LimitedMemory()
+
+
+def may_be_sparse(objective: Objective) -> bool:
+    """Whether the loss is large, and as cheap for each parameter as a mesh's energy is."""
+    n = objective.space.size
+    return n >= _LARGE_ENOUGH and objective.fun.flops <= _SPARSE_PER_PARAMETER * n
 
 
 def _gauss_newton_pays(objective: Objective) -> bool:

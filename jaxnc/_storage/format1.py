@@ -111,7 +111,7 @@ def _upgraded(old: Named) -> Named:
     }
     return missing | {
         "phase": jnp.where(verifies, Phase.VERIFY, phase),
-        "pending": jnp.where(confirms, Ending.SMALL_GRADIENT, pending),
+        "pending": jnp.where(confirms, Ending.PASSED, pending),
         "gained": jnp.where(first_fun > fun, first_fun - fun, 0).astype(gained.dtype),
     }
 

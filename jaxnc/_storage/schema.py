@@ -33,7 +33,6 @@ NAMES = {
     "progress.phase": "phase",
     "progress.ending": "ending",
     "progress.pending": "pending",
-    "progress.rounds": "rounds",
     "progress.first_fun": "first_fun",
     "progress.first_size": "first_size",
     "progress.reduction": "gained",
@@ -46,6 +45,8 @@ NAMES = {
     "progress.window.fun": "window.fun",
     "progress.window.least_grad": "window.least_grad",
     "progress.window.slow": "window.slow",
+    "progress.noise": "noise",
+    "progress.trigger": "trigger",
     "control.sigma": "sigma",
     "control.radius": "radius",
     "control.cg_limit": "budget",
@@ -59,8 +60,10 @@ NAMES = {
     "certificate.least": "min_curvature",
     "certificate.bound": "curvature_bound",
     "certificate.singular": "singular",
+    "certificate.doubt": "doubt",
     "record": "record",
     "history": "history",
+    "seconds": "seconds",
 }
 _VECTORS = re.compile(r"x|grad|start|preconditioner\.\w+")
 

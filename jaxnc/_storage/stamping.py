@@ -23,7 +23,7 @@ from jaxnc._precondition.sparse import Sparse
 from jaxnc._tracing.parameters import Layout
 
 # Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
-FORMAT = 2
+FORMAT = 3
 MIGRATE = "Pass its leaves and a fresh state to jaxnc.checkpoint.migrate(leaves, like)."
 
 _SUBJECTS = ("method", "preconditioner", "parameters")

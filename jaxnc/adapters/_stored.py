@@ -8,7 +8,7 @@ import numpy as np
 from jaxnc._linalg.space import Space
 from jaxnc._method import state as loop_state
 from jaxnc._method.state import LoopState
-from jaxnc._storage import fitting, format1, joining, schema, stamping
+from jaxnc._storage import fitting, format1, format2, joining, schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc._storage.fitting import Mould
 from jaxnc._storage.stamping import Stamp
@@ -39,6 +39,8 @@ def from_leaves(leaves: list[Any], like: AdaptiveState) -> AdaptiveState:
     names = list(mould.slots())
     if version == 1:
         names = [*fields, *format1.in_order(names), *names[-len(mould.stored) - 1 :]]
+    elif version == 2:
+        names = format2.in_order(names)
     stored = fitting.by_position(leaves, names)
     mould.check(stored, names)
     if version == 1:
@@ -48,7 +50,7 @@ def from_leaves(leaves: list[Any], like: AdaptiveState) -> AdaptiveState:
             fresh = jax.tree.map(fitting.concrete, mould.like)
             arrays = format1.begun(arrays, fresh) | {n: arrays[n] for n in [*fields, "x", *ends]}
     else:
-        arrays = mould.cast(stored)
+        arrays = format2.cast(mould, stored) if version == 2 else mould.cast(stored)
 
     label = _carried.label_for(kind, own.automatic)
     carried = Carried(

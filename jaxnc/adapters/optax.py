@@ -32,6 +32,7 @@ _REFUSED = {
     "has_aux": "value_fn returns the loss alone, as for optax.lbfgs",
     "history": "record state.value in your own loop",
     "callback": "call it from your own loop",
+    "max_time": "read a clock in your own loop",
     "progress": "show it from your own loop",
 }
 
@@ -67,9 +68,9 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
     comes from `value_fn`, because those that `update` receives may be stale.
 
     Args:
-        **keywords: Those of `jaxnc.minimize`, except `has_aux`, `history`, `callback` and
-            `progress`. A function given as `hvp` or `preconditioner` is called as
-            `function(params, v, **extra)`.
+        **keywords: Those of `jaxnc.minimize`, except `has_aux`, `history`, `callback`,
+            `max_time` and `progress`. A function given as `hvp` or `preconditioner` is
+            called as `function(params, v, **extra)`.
 
     Example:
         >>> def loss(x):
@@ -86,7 +87,7 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         [1. 1. 1.]
     """
     for name, remedy in _REFUSED.items():
-        if keywords.get(name):
+        if keywords.get(name) or (name == "max_time" and keywords.get(name) is not None):
             raise TypeError(f"The Optax adapter does not take {name}: {remedy}.")
     if "learning_rate" in keywords:
         raise TypeError("The updates are the whole step, so drop learning_rate.")

@@ -27,5 +27,5 @@ def test_a_stall_advises_float64_only_where_something_is_coarser(parameters, val
 
     for ending in (Ending.NO_PROGRESS, Ending.CURVATURE_UNUSABLE):
         assert ("float64" in message(ending)) == advised
-        assert ("float64" in message([ending, Ending.SMALL_GRADIENT])) == advised
+        assert ("float64" in message([ending, Ending.PASSED])) == advised
     assert "float64" not in message(Ending.MAX_STEPS)

@@ -15,7 +15,7 @@ import optax
 
 import jaxnc
 from jaxnc._api.stored import arrays_of
-from jaxnc._method.records import Ending, Phase
+from jaxnc._method.records import Doubt, Ending, Phase
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc.preconditioners import LimitedMemory
@@ -66,7 +66,7 @@ def layout():
         text += [f"{name}: {line}" for line in lines(arrays) if line.startswith("preconditioner")]
     state = cases.optax_update(optax_case())[0].init(optax_case().start())
     text += [f"optax: {line}" for line in lines(by_name(state)) if ".leaves." not in line]
-    for codes in (Phase, Ending):
+    for codes in (Phase, Ending, Doubt):
         text += sorted(f"{codes.__name__}.{k} = {v}" for k, v in vars(codes).items() if k.isupper())
     return text
 

@@ -47,7 +47,8 @@ def compressed_plate(rng, digits):
     unit, scale = mixed(rng, 6, 2)
     args = (unit, scale, rng.uniform(55, 80), rng.uniform(1, 1.5))
     start = np.zeros(np.prod(PLATE))
-    return Case(plate_loss, start, args, 10 * scale, bandwidth=2 * PLATE[1], needs_float64=True)
+    options = {"bandwidth": 2 * PLATE[1], "needs_float64": True, "max_cost": 3e5}
+    return Case(plate_loss, start, args, 10 * scale, **options)
 
 
 # Saddles that a bound or a symmetry hides.
@@ -133,7 +134,9 @@ def decay_spectrum(rng, digits):
     a, noise = np.exp(-t[:, None] / times), height * 10 ** -rng.uniform(1, 0.25 * digits)
     args = (a, a @ truth + noise * rng.normal(size=160))
     bounds = (np.zeros(104), np.full(104, np.inf))
-    return Case(linear_squares, np.zeros(104), args, 10 * noise**2, nonnegative_least, bounds)
+    return Case(
+        linear_squares, np.zeros(104), args, 10 * noise**2, nonnegative_least, bounds, max_cost=3e5
+    )
 
 
 def regression_loss(x, a, y):

@@ -32,7 +32,7 @@ family = register_in(FAMILIES)
 HELD_OUT = held_out_families.FAMILIES
 DTYPES = ("float32", "float64")
 # The one option that is not the default. A lost run can otherwise take minutes to give up.
-MAX_COST = 30_000.0
+MAX_COST = Case.max_cost
 
 
 def axes_or_rotation(rng, n):
@@ -468,11 +468,16 @@ def draw(name, seed, dtype):
     return (FAMILIES | HELD_OUT)[name](rng, digits).astype(dtype)
 
 
-def solve(case, max_cost=MAX_COST, **options):
+def solve(case, max_cost=None, **options):
     """Float32 runs without x64, as it does for most users."""
     with jax.enable_x64(case.x0.dtype == np.float64):
         return jaxnc.minimize(
-            case.loss, case.x0, case.args, bounds=case.bounds, max_cost=max_cost, **options
+            case.loss,
+            case.x0,
+            case.args,
+            bounds=case.bounds,
+            max_cost=max_cost or case.max_cost,
+            **options,
         )
 
 
@@ -480,7 +485,7 @@ def outcome_of(case, label, **options):
     result = solve(case, **options)
     status = jaxnc.Status(int(result.status))
     judgement = judge(case, result.x, bool(result.success), status == jaxnc.Status.UNBOUNDED)
-    certified = bool(getattr(result, "certified", False))
+    certified = bool(result.certified)
     return Outcome(label, status.name, result.message, float(result.cost), judgement, certified)
 
 
@@ -527,7 +532,7 @@ def main(arguments=None):
         "--held-out", action="store_true", help="run the families put aside instead"
     )
     parser.add_argument("--dtype", nargs="+", choices=DTYPES, default=DTYPES)
-    parser.add_argument("--max-cost", type=float, default=MAX_COST, help="a run fails beyond this")
+    parser.add_argument("--max-cost", type=float, help="in place of each case's own")
     options = parser.parse_args(arguments)
     if options.seeds < 1 or options.first_seed < 0:
         parser.error("--seeds must be at least 1, and --first-seed at least 0")

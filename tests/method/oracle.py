@@ -46,6 +46,7 @@ class Case:
     exact_loss: Callable | None = None
     noise: float = 0.0
     needs_float64: bool = False  # whether float32 cannot resolve the case
+    max_cost: float = 30_000.0  # after which a run is given up
 
     def astype(self, dtype):
         args = tuple(np.asarray(arg, dtype) for arg in self.args)

@@ -15,7 +15,7 @@ import jaxnc
 from jaxnc import checkpoint
 from jaxnc._api.stored import arrays_of
 from jaxnc._linalg import vectors
-from jaxnc._method.records import Ending, Phase
+from jaxnc._method.records import Doubt, Ending, Phase
 from jaxnc._precondition import dense, limited_memory
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
@@ -69,7 +69,7 @@ def assert_whole(iterate, space, old, file):
         if path == "phase":
             leaf = np.int32(PHASES[int(leaf)])
         elif path == "watch.pending" and old["phase"] == 4 and leaf == Ending.RUNNING:
-            leaf = np.int32(Ending.SMALL_GRADIENT)
+            leaf = np.int32(Ending.PASSED)
         elif path == "watch.probe_products":
             continue
         was = next((was for was in MOVED if path.startswith(was)), "")
@@ -88,6 +88,30 @@ def assert_whole(iterate, space, old, file):
     for matrix in part(file, "matrix").values():
         found = jax.jit(jax.vmap(times))(np.eye(len(matrix)))
         np.testing.assert_allclose(found, matrix, atol=1e-12)
+
+
+def assert_holds(state, leaves):
+    """Every stored array is in the state, but for format 2's count of a check's rounds."""
+    stored = {n: a for n, a in leaves.items() if "_stamp" not in n and n != "rounds"}
+    arrays = schema.flat(arrays_of(state))
+    chex.assert_trees_all_equal({name: arrays[name] for name in stored}, stored)
+    if leaves["_stamp.format"].max() == 2:
+        assert np.all(arrays["doubt"] == Doubt.UNCHECKED)
+    else:
+        assert arrays.keys() == stored.keys()
+
+
+def assert_optax_holds(state, leaves, case):
+    """The same, where the loop's leaves are numbered. The layout of their format names them."""
+    arrays, stored = schema.flat(schema.named(iterate_in(state, case)[0])), dict(leaves)
+    names = list(arrays)
+    if stored.pop("carried.stamp.format") == 2:
+        names = [name for name in names if name not in ("noise", "trigger", "doubt", "seconds")]
+        names.insert(names.index("pending") + 1, "rounds")
+    numbered = [stored.pop(path) for path in leaves if ".leaves." in path]
+    for name, array in zip(names, numbered, strict=True):
+        np.testing.assert_array_equal(arrays.get(name, array), array, name, strict=True)
+    chex.assert_trees_all_equal({path: by_name(state)[path] for path in stored}, stored)
 
 
 def assert_answer(name, status, fun, folder=FIRST):
@@ -169,6 +193,21 @@ def test_what_plain_orbax_reads_without_a_target_migrates():
         tree = checkpointer.restore(FIRST / "complex" / "state_1" / "default")
     expected = checkpoint.migrate(leaves_of("complex"), like)
     chex.assert_trees_all_equal(checkpoint.migrate(tree, like), expected)
+
+
+def test_a_state_of_format_2_migrates_from_the_paths_that_other_tools_store():
+    named = part(write.HERE / "format-2-states" / "done.npz", "leaves")
+    places = {"point": "x.0 fun grad.0", "counts": "nit nfev njev ncg nhev half_cost found used"}
+    places["effort"] = "sigma radius budget surprise wait rate gain reach"
+    places["control"] = "phase ending pending rounds first_fun first_size gained travelled idle "
+    places["control"] += "largest_grad least_grad " + " ".join(n for n in named if "window." in n)
+    paths = {name: f"{place}.{name}" for place, names in places.items() for name in names.split()}
+    paths |= {"first_nit": "counted_from.nit", "first_half_cost": "counted_from.half_cost"}
+    paths |= {"min_curvature": "certificate.least", "curvature_bound": "certificate.bound"}
+    paths |= {"singular": "certificate.singular"}
+    tree = {n if "_stamp" in n else f"_iterate.{paths.get(n, n)}": a for n, a in named.items()}
+    like = fresh(cases.LATER_STATES["done"])
+    assert_holds(checkpoint.migrate(tree, like), named)
 
 
 def test_leaves_that_do_not_fit_are_refused():
@@ -333,9 +372,7 @@ def test_each_preconditioner_opens_whole_under_auto_and_converges(directory):
     case, leaves = cases.least_squares_with("auto"), part(f"{directory}.npz", "leaves")
     state = checkpoint.restore(directory, fresh(case))
     chex.assert_trees_all_equal(checkpoint.migrate(list(leaves.values()), fresh(case)), state)
-    chex.assert_trees_all_equal(
-        schema.flat(arrays_of(state)), {n: a for n, a in leaves.items() if "_stamp" not in n}
-    )
+    assert_holds(state, leaves)
     result = case.solver().result(case.solver().run(state))
     assert result.preconditioner == directory.name
     assert result.success
@@ -345,9 +382,9 @@ def test_each_preconditioner_opens_whole_under_auto_and_converges(directory):
 @pytest.mark.parametrize("folder", LATER, ids=lambda folder: folder.name)
 def test_a_later_optax_state_opens_whole_and_converges(folder):
     (optimiser, update), file = optax_run("optax-limited-memory"), folder / "optax.npz"
-    params, leaves = part(file, "params"), list(part(file, "leaves").values())
-    state = checkpoint.migrate(leaves, optimiser.init(params))
-    chex.assert_trees_all_equal(jax.tree.leaves(state), leaves)
+    params, leaves = part(file, "params"), part(file, "leaves")
+    state = checkpoint.migrate(list(leaves.values()), optimiser.init(params))
+    assert_optax_holds(state, leaves, write.optax_case())
     assert state.carried.preconditioner == LimitedMemory(3)
     state = to_the_end(update, params, state)[1]
     assert state.status == jaxnc.Status.CONVERGED
@@ -363,14 +400,15 @@ def test_a_later_state_opens_whole_in_any_phase_and_runs_to_its_answer(folder, n
         like = jax.eval_shape(jax.vmap(solver.init), cases.batch_of(case.start()))
     state = checkpoint.restore(folder / name, like)
     chex.assert_trees_all_equal(checkpoint.migrate(list(leaves.values()), like), state)
-    chex.assert_trees_all_equal(
-        schema.flat(arrays_of(state)), {n: a for n, a in leaves.items() if "_stamp" not in n}
-    )
+    assert_holds(state, leaves)
     assert np.all(state.done == name.endswith("done"))
     if not name.endswith("done"):
         state = (jax.vmap(solver.run) if name == "batch" else solver.run)(state)
     result = solver.result(state)
     assert np.all(result.singular == (name == "singular-done"))
+    if name == "done":
+        assert result.certified == (folder.name != "format-2-states")
+        assert ("earlier release" in result.message) != result.certified
     assert_answer(name, result.status, result.fun, folder)
 
 
@@ -380,7 +418,7 @@ def test_a_later_optax_state_opens_whole_in_any_phase_and_runs_to_its_answer(fol
     optimiser, update = cases.optax_update(cases.LATER_OPTAX_STATES[name])
     params, leaves = (part(folder / f"{name}.npz", prefix) for prefix in ("params", "leaves"))
     state = checkpoint.migrate(list(leaves.values()), optimiser.init(params))
-    chex.assert_trees_all_equal(jax.tree.leaves(state), list(leaves.values()))
+    assert_optax_holds(state, leaves, cases.LATER_OPTAX_STATES[name])
     state = to_the_end(update, params, state)[1]
     assert_answer(name, state.status, state.value, folder)
 

@@ -17,11 +17,11 @@ from jax import Array
 from jaxnc._linalg import backend, lanczos, tridiagonal, vectors
 from jaxnc._linalg.passes import Outcome, Task
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._method.records import Certificate, Report
 from jaxnc._precondition.protocol import Spectrum
 
 MISS_PROBABILITY = 1e-3  # δ
-# A normal number is within δ of 0 with a chance of 0.8 δ. A preconditioned probe uses the rest.
+# A normal number is within δ of 0 with a chance of 0.8 δ. That leaves room for a positive bound.
+_SLACK = 1.25
 _PRECONDITIONED_RESIDUAL = MISS_PROBABILITY / 4
 # Beside a minimum with a symmetry, the gradient that is left bends H by a multiple of |g| / |x|.
 _CURVATURE_PER_GRADIENT = 100
@@ -105,7 +105,7 @@ def spectrum(outcome: Outcome, b: Vector, asked: Array, with_m: Array) -> tuple[
     """What a probe from b shows of the matrix that CG saw, and a bound on `soft_curvature`."""
     length = jnp.where(asked & outcome.finite & ~with_m, outcome.iterations, 0)
     target = MISS_PROBABILITY / vectors.norm(b)
-    least, bound, norm = tridiagonal.left_end(outcome.rows, length, outcome.norm, target)
+    least, bound, norm = tridiagonal.left_end(outcome.rows, length, outcome.norm, _SLACK * target)
     least = jnp.where(length > 0, least, 0)
     # CG's sum is inverse(H + εI) b, or nothing if the first pivot was not positive.
     size = vectors.largest(outcome.s)
@@ -122,8 +122,13 @@ def spectrum(outcome: Outcome, b: Vector, asked: Array, with_m: Array) -> tuple[
     # eigenvalue λ has |v'b| ≤ (λ + ε) |sum| + |residual|, which is under δ by the same chance.
     margin = (MISS_PROBABILITY - _PRECONDITIONED_RESIDUAL) / (size * jnp.sqrt(square))
     least, bound = vectors.select(with_m, (quotient, margin - outcome.shift), (least, bound))
+    # Negative curvature is a better lead than the sum.
+    negative = outcome.d_curvature < 0
+    size = vectors.largest(outcome.d)
+    lead = vectors.scale(1 / size, outcome.d), outcome.d_curvature / size / size
+    soft, curvature = vectors.select(negative, lead, (soft, curvature))
     found = Spectrum(least, bound, ~(least > outcome.shift), norm, soft, curvature, quotient)
-    return found, jnp.where(summed, at_most, jnp.inf)
+    return found, jnp.where(summed & ~negative, at_most, jnp.inf)
 
 
 def unscaled(
@@ -163,15 +168,3 @@ def on_face(found: Spectrum, free: Vector | None) -> Spectrum:
         least=infinite, bound=infinite, singular=jnp.bool_(False), scaled_least=zero
     )
     return vectors.select(corner, vacuous, found)
-
-
-def certificate(old: Certificate, report: Report, again: Array) -> Certificate:
-    """The certificate after a pass, which checked its point `again` or for the first time."""
-    found = report.found
-    assert found.spectrum is not None
-    new = Certificate(*found.spectrum[:3])
-    # Of several probes at one point the weakest bound stands, or their chances to miss add up.
-    least, bound = jnp.minimum(old.least, new.least), jnp.minimum(old.bound, new.bound)
-    new = vectors.select(again, Certificate(least, bound, old.singular | new.singular), new)
-    new = vectors.select(report.mode.checking & found.finite & ~found.cut_short, new, old)
-    return vectors.select(report.counted, new.left_behind(), new)

@@ -13,18 +13,31 @@ from jax import Array
 
 from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.backend import Packed, pack
+from jaxnc._linalg.vectors import Vector
 from jaxnc._method import update
-from jaxnc._method.check import perturb
-from jaxnc._method.check.perturb import Findings
+from jaxnc._method.check import degenerate, perturb
 from jaxnc._method.plan import Parts
-from jaxnc._method.records import Direction, Ending, Mode, Phase, Point, Report, first_of
+from jaxnc._method.records import (
+    Certificate,
+    Direction,
+    Doubt,
+    Ending,
+    Findings,
+    Mode,
+    Phase,
+    Point,
+    Report,
+    Status,
+    first_of,
+)
 from jaxnc._method.state import LoopState
 from jaxnc._method.stopping import Progress
 
 # A restart is a few short Newton steps. It has come back once this share of its height is left.
 MAX_STEPS, _CG_ITERATIONS, _BACK = 20, 30, 1e-4
-# The check has at most this many rounds and products. A level valley leaves less doubt.
-_ROUNDS, _PRODUCTS, _PRODUCTS_IN_VALLEY, _PRODUCTS_WITH_GTOL = 18, 2400, 300, 18
+# The check has at most this many rounds and products. A level valley leaves less doubt, and a user
+# who gives a tolerance wants speed.
+_ROUNDS, _PRODUCTS, _PRODUCTS_IN_VALLEY, _PRODUCTS_WITH_TOLERANCE = 18, 2400, 300, 18
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -32,7 +45,8 @@ _PRODUCT_NOISE = 2.0**-7
 class Restart(NamedTuple):
     """What the outer loop carries. The loop never pauses during a check, so no state holds it."""
 
-    active: Array
+    rounds: Array  # of the check, at the incumbent
+    active: Array  # the descent is a restart
     incumbent: Point
     grad_norm: Array  # there
     progress: Progress  # there
@@ -40,24 +54,22 @@ class Restart(NamedTuple):
     noise: Array  # in f
     level: Array  # the restart has come back once it is no higher than this above the incumbent
     first_nhev: Array  # the products before the first round
+    released: Vector | None  # the entries on a bound that the next probe is to look at too
 
     @staticmethod
-    def none(state: LoopState) -> "Restart":
-        zero = jnp.zeros_like(state.grad_norm)
-        return Restart(
-            jnp.bool_(False),
-            state.point,
-            state.grad_norm,
-            state.progress,
-            zero,
-            zero,
-            zero,
-            state.counts.nhev,
-        )
+    def none(state: LoopState, bounded: bool) -> "Restart":
+        zero, none = jnp.zeros_like(state.grad_norm), jnp.int32(0)
+        incumbent = state.point, state.grad_norm, state.progress
+        released = [jnp.zeros_like(u, bool) for u in state.point.x] if bounded else None
+        return Restart(none, jnp.bool_(False), *incumbent, zero, zero, zero, none, released)
 
     def mode(self, ordinary: Mode, state: LoopState) -> Mode:
+        """The mode of a restart's step, or of a later round's probe."""
         yes = jnp.bool_(True)
-        return ordinary._replace(
+        again = ordinary._replace(
+            allows_d=ordinary.allows_d & (self.rounds == 0), released=self.released
+        )
+        provisional = again._replace(
             accurate=yes,
             checking=~yes,
             allows_d=yes,
@@ -66,6 +78,7 @@ class Restart(NamedTuple):
             max_distance=ordinary.max_distance - self.distance(state),
             noise=self.noise,
         )
+        return vectors.select(self.active, provisional, again)
 
     def distance(self, state: LoopState) -> Array:
         """The length of the way from the incumbent."""
@@ -77,7 +90,7 @@ class Restart(NamedTuple):
     def steps_left(self, before: Array, report: Report) -> Array:
         descending = report.moves & (report.search.reduction > self.noise)
         return jnp.where(
-            descending & (self.height(report.search.point) > self.level), before - 1, 0
+            descending & (self.height(report.search.point) > -self.noise), before - 1, 0
         )
 
 
@@ -92,104 +105,153 @@ def after_descent(
         learned = parts.plan.preconditioner._restart(state.learned, state.point.grad)
         return pack((state._replace(learned=learned), restart))
 
-    return backend.when(restart.active | findings.checked, decided, pack((state, restart))).open()
+    state, restart = backend.when(
+        restart.active | findings.checked, decided, pack((state, restart))
+    ).open()
+    stalled = ~restart.active & (state.ending // 10 == Status.STALLED) & (findings.x_square > 0)
+    state = state.ended(stalled & perturb.plateau(parts, state, findings)[1], Ending.RAN_OUT)
+    return state, restart._replace(rounds=jnp.where(state.done, 0, restart.rounds))
 
 
 def _decided(
     parts: Parts, state: LoopState, findings: Findings, old: Restart
 ) -> tuple[LoopState, Restart]:
-    """This follows a check, whose point is the incumbent, or else a restart from that check."""
-    stopping, default_rule = parts.stopping, parts.given.limits.gtol is None
+    """This follows a probe, whose point is the incumbent, or else a restart from that probe."""
+    stopping, limits, spectrum = parts.stopping, parts.given.limits, findings.spectrum
     mode = stopping.mode(
         state.progress._replace(phase=jnp.int32(Phase.PROBE)), state.point.fun, state.spent
     )
-    found = perturb.search(parts, state, findings, mode)
-    counts = state.counts.plus(nfev=found.trials, njev=found.trials, half_cost=2 * found.trials)
-    out_of_cost = (jnp.abs(found.alpha) > 0) | (state.ending == Ending.MAX_COST)
+    limited = (state.ending == Ending.MAX_COST) | (
+        findings.checked & (state.ending == Ending.MAX_STEPS)
+    )
 
-    height = jnp.where(found.retreats, 0, found.change)  # an entry on a plateau has little to gain
-    noise = jnp.maximum(mode.noise, stopping.worst_noise(height))
+    # Perturb.
+    singular = spectrum.singular | perturb.is_lost(parts, state, findings)
+    direction, flat, released, doubt = (
+        spectrum.soft,
+        singular | (old.rounds > 0),
+        None,
+        _doubt(findings, singular),
+    )
+    if parts.box and old.released:
+        inward = parts.box.degenerate(state.point.x, state.point.grad, mode.zero_slope)
+        direction, flat, released, doubt = degenerate.next_round(
+            state, findings, inward, old.released, flat, doubt
+        )
+    searches = findings.checked & findings.finite & ~limited
+    found = perturb.search(
+        parts,
+        state,
+        findings._replace(checked=searches),
+        mode,
+        old.rounds,
+        direction,
+        flat & searches,
+    )
+    counts = state.counts.plus(nfev=found.trials, njev=found.trials, half_cost=2 * found.trials)
+    limited |= jnp.abs(found.alpha) > 0
+
+    # The probes that release entries from their bounds do not describe H on the interior.
+    interior = ~(vectors.largest(old.released) > 0) if old.released else jnp.bool_(True)
+    model_failed = found.flat & ~flat
+    figures = Certificate(spectrum.least, spectrum.bound, singular | model_failed, doubt)
+    figures = vectors.select(old.rounds > 0, state.certificate.weakest(figures), figures)
+    certificate = vectors.select(
+        findings.checked & findings.finite & interior, figures, state.certificate
+    )
+    certificate = certificate._replace(doubt=jnp.where(findings.checked, doubt, certificate.doubt))
+    certificate = certificate._replace(
+        doubt=jnp.where(certificate.singular, Doubt.SINGULAR, certificate.doubt)
+    )
+    pending = jnp.where(
+        interior, _verdict(state.progress.pending, findings), state.progress.pending
+    )
+
+    height = jnp.maximum(found.height, 0)
+    noise = jnp.maximum(mode.noise, 64 * parts.eps * height)
     new = Restart(
+        rounds=old.rounds + 1,
         active=old.active,
         incumbent=state.point,
         grad_norm=state.grad_norm,
-        progress=state.progress._replace(
-            pending=_verdict(state.progress.pending, findings), rounds=state.progress.rounds + 1
-        ),
+        progress=state.progress._replace(pending=pending),
         radius=vectors.wide_norm(vectors.sub(found.best.x, state.point.x)),
         noise=noise,
         level=jnp.maximum(noise, _BACK * height),
-        first_nhev=jnp.where(
-            state.progress.rounds == 0, counts.nhev - findings.products, old.first_nhev
-        ),
+        first_nhev=jnp.where(old.rounds == 0, counts.nhev - findings.products, old.first_nhev),
+        released=released,
     )
     restart = vectors.select(old.active, old, new)
-    point, distance = found.best, jnp.where(old.active, old.distance(state), new.radius)
-    grad_norm, rounds = parts.grad_norm(point), restart.progress.rounds
 
+    # Keep the better point, or minimise again from the perturbed one.
+    point, distance = found.best, jnp.where(old.active, old.distance(state), new.radius)
+    grad_norm, incumbent = parts.grad_norm(point), restart.incumbent
     finite = jnp.isfinite(point.fun) & jnp.isfinite(grad_norm)
-    lower = finite & jnp.where(old.active, restart.height(point) < -restart.noise, found.fell)
-    escapes = lower & (state.spent.nit < parts.given.limits.max_steps)
-    begins = (
-        ~old.active
-        & finite
-        & ~lower
-        & (found.best_alpha != 0)
-        & ~out_of_cost
-        & (default_rule or bool(parts.box))
-    )
+    margin = jnp.maximum(restart.noise, stopping.tolerated(restart.progress, incumbent.fun))
+    lower = finite & jnp.where(old.active, restart.height(point) < -margin, found.fell)
+    escapes = lower & (state.spent.nit < limits.max_steps)
+    begins = ~old.active & finite & ~lower & (new.radius > 0) & ~limited
+    begins &= limits.gtol is None or bool(parts.box)
+
     # A restart that comes down to the incumbent's level far from it has followed a symmetry.
-    gap = vectors.wide_norm(vectors.sub(point.x, restart.incumbent.x))
+    gap = vectors.wide_norm(vectors.sub(point.x, incumbent.x))
     in_valley = old.active & (2 * gap > old.radius) & (restart.height(point) <= old.level)
-    budget = (
-        jnp.where(in_valley, _PRODUCTS_IN_VALLEY, _PRODUCTS)
-        if default_rule
-        else _PRODUCTS_WITH_GTOL
+    thorough = (limits.gtol is None and limits.ftol is None) | (
+        certificate.doubt == Doubt.DEGENERATE
     )
-    affordable = (rounds + 1) * ((counts.nhev - restart.first_nhev) // rounds) <= budget
+    budget = first_of(
+        (~thorough, _PRODUCTS_WITH_TOLERANCE), (in_valley, _PRODUCTS_IN_VALLEY), otherwise=_PRODUCTS
+    )
+    affordable = (restart.rounds + 1) * (
+        (counts.nhev - restart.first_nhev) // restart.rounds
+    ) <= budget
+    doubtful = (certificate.doubt == Doubt.SINGULAR) | (certificate.doubt == Doubt.DEGENERATE)
     again = (
-        (old.active | ((findings.has_d | found.flat) & findings.finite))
+        doubtful
+        & (restart.progress.pending != Ending.PRODUCTS_NOT_FINITE)
         & affordable
-        & (rounds < _ROUNDS)
+        & (restart.rounds < _ROUNDS)
     )
     ending = first_of(
-        (lower, Ending.MAX_STEPS),
-        (out_of_cost, Ending.MAX_COST),
+        (lower | (findings.checked & (state.ending == Ending.MAX_STEPS)), Ending.MAX_STEPS),
+        (limited, Ending.MAX_COST),
         (begins | again, Ending.RUNNING),
         otherwise=restart.progress.pending,
     )
 
-    certificate = state.certificate._replace(
-        singular=state.certificate.singular | (findings.checked & found.singular)
-    )
-    stays = state._replace(
-        progress=restart.progress._replace(ending=ending), counts=counts, certificate=certificate
-    )
-    stays = stays._replace(point=restart.incumbent, grad_norm=restart.grad_norm)
-    stepped = stays._replace(
-        point=point,
-        grad_norm=grad_norm,
+    moved = state._replace(point=point, grad_norm=grad_norm, counts=counts)
+    stepped = moved._replace(
         counts=counts.plus(nit=1),
         progress=stopping.after_escape(
-            restart.progress,
-            restart.incumbent.fun,
-            point.fun,
-            grad_norm,
-            distance,
-            state.spent.nit + 1,
+            restart.progress, incumbent.fun, point, grad_norm, distance, state.spent.nit + 1
         ),
         certificate=certificate.left_behind(),
     )
-    state = vectors.select(
-        escapes,
-        stepped,
-        vectors.select(begins, stays._replace(point=point, grad_norm=grad_norm), stays),
+    stays = vectors.select(
+        begins, moved, moved._replace(point=incumbent, grad_norm=restart.grad_norm)
     )
-    kind = jnp.int32(Direction.PERTURBATION)
+    stays = stays._replace(
+        progress=restart.progress._replace(ending=ending), certificate=certificate
+    )
+    state, kind = vectors.select(escapes, stepped, stays), jnp.int32(Direction.PERTURBATION)
     state = update.recorded(
         parts, state, escapes, distance, kind, certificate.least, findings.iterations
     )
-    return state, restart._replace(active=begins)
+    released = restart.released and [entries & ~escapes for entries in restart.released]
+    return state, restart._replace(
+        active=begins, rounds=jnp.where(escapes, 0, restart.rounds), released=released
+    )
+
+
+def _doubt(findings: Findings, singular: Array) -> Array:
+    """What the probe alone leaves open."""
+    proved = findings.spectrum.bound > 0
+    cases = (
+        (singular | findings.has_d, Doubt.SINGULAR),
+        (proved, Doubt.NONE),
+        (findings.solved, Doubt.ILL_CONDITIONED),
+    )
+    return first_of(*cases, otherwise=Doubt.CUT_SHORT)
 
 
 def _verdict(pending: Array, findings: Findings) -> Array:
