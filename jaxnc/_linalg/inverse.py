@@ -66,18 +66,31 @@ def invert(factors: Factors, multiple: Array | float) -> Array:
     An entry that a null direction moves has inf on the diagonal, and NaN in its row and column.
     """
     vectors, scales = factors.vectors, factors.scales
-    free = _moved_by_null_directions(factors)
+    free = _moved_by_null_directions(factors, vectors)
     inverse = multiple * times(vectors * factors.reciprocals, vectors.T) / scales / scales[:, None]
     unbounded = jnp.where(jnp.eye(len(scales), dtype=bool), jnp.inf, jnp.nan)
     return jnp.where(free | free[:, None], unbounded, (inverse + inverse.T) / 2)
 
 
-def _moved_by_null_directions(factors: Factors) -> Array:
+def deviations(factors: Factors, multiple: Array | float, rows: Array) -> Array:
+    """√(g' A g) for each row g, where A is that multiple of the inverse, which is not formed.
+
+    Forming it would lose half of the digits. A row that a null direction moves gets inf.
+    """
+    rows = rows / factors.scales
+    lengths = blocks.norms(rows)
+    parts = times(blocks.unit(rows), factors.vectors)
+    finite = lengths * jnp.sqrt(multiple * times(parts**2, factors.reciprocals))
+    unbounded = _moved_by_null_directions(factors, parts)
+    return jnp.where(lengths == 0, 0, jnp.where(unbounded, jnp.inf, finite))
+
+
+def _moved_by_null_directions(factors: Factors, parts: Array) -> Array:
     """A null value may be 0, so any part in its direction counts that rounding cannot explain.
 
     To first order, an error e mixes e / |value| of each other direction into a null one.
     """
-    squares, power = factors.vectors**2, 2 * factors.power
+    squares, power = parts**2, 2 * factors.power
     null_weights = jnp.where(factors.null, 1 / factors.errors**power, 0) / _LIKELY_SHARE**2
     return times(squares, null_weights) > times(squares, jnp.abs(factors.reciprocals) ** power)
 

@@ -53,7 +53,8 @@ class GaussNewton(Preconditioner):
     """J'J + λD, where J is the Jacobian of a sum of squares' residuals.
 
     λ adapts to how well each step bears the model out. The diagonal D makes the steps the same in
-    any units of the parameters. The smaller of J'J and JJ' is factorised at each step.
+    any units of the parameters. The smaller of J'J and JJ' is factorised at each step. Under
+    a robust loss, the rows of J are weighted as in iteratively reweighted least squares.
 
     Attributes:
         max_bytes: A larger J or J'J is refused with an error. A run holds several copies.
@@ -206,9 +207,8 @@ def _valley(residuals: Residuals, problem: Subproblem, inverse: Inverse) -> geod
         return vectors.add(problem.x, vectors.unravel(step, problem.x))
 
     def look(step: Array) -> tuple[Array, Array]:
-        parts = residuals(problem.inputs.fun, moved(step))
-        (pulled,) = pull_back(parts)
-        value = sum(jnp.sum(part * part) for part in parts) / 2
+        value, slopes = residuals.loss(problem.inputs.fun, moved(step))
+        (pulled,) = pull_back(slopes)
         return jnp.asarray(value, step.dtype), vectors.ravel(problem.masked(pulled))
 
     def allows(step: Array) -> Array:

@@ -27,7 +27,7 @@ class Valley(NamedTuple):
     fun: Array
     grad: Array
     inverse: Inverse
-    # The value at x + s, and the product of the residuals there with J at x.
+    # The value at x + s, and the product of the weighted residuals there with J at x.
     look: Callable[[Array], tuple[Array, Array]]
     allows: Callable[[Array], Array]  # whether x + s may be evaluated
 

@@ -2,13 +2,14 @@
 
 They are read off the objective's own trace, so they have its inputs and are never stale. J is made
 of blocks: one for each set of rows that `by_row` keeps apart, and one for all other residuals.
+Under a robust loss, each row of J is multiplied by the root of its residual's weight.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxnc._checks import is_traced
 from jaxnc._linalg import backend, placement, vectors
 from jaxnc._linalg.damped import gram
 from jaxnc._linalg.vectors import Vector
-from jaxnc._tracing import chunks, flops, graph, rows, squares
+from jaxnc._tracing import chunks, flops, graph, powers, robust, rows, squares
 from jaxnc._tracing.graph import Atom
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.objective import Objective
@@ -32,6 +33,11 @@ _CHUNK_ENTRIES, _CHUNK_FLOPS = 2**21, 2**28
 _REORDERING = ("broadcast_in_dim", "concatenate", "reshape", "squeeze", "stack", "transpose")
 
 
+class _Weights(NamedTuple):
+    of_square: robust.OfSquare
+    scale: Atom
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Block:
     """Some rows of J. Without `row`, all its residuals count as one row of data."""
@@ -40,6 +46,7 @@ class _Block:
     results: Sequence[Atom]
     row: rows.RowFunction | None
     n: int
+    weights: _Weights | None
     forward: bool = False
     batched: bool = True  # False where `vmap` fails
 
@@ -96,7 +103,7 @@ class _Block:
 
     def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
         if self.row is None:
-            return self._derivative(lambda x: self._compute(self.results, inputs, x), x)
+            return self._derivative(lambda x: self._compute(self.results, inputs, x), inputs, x)
         return self._by_row(inputs, x, self._data(inputs, x)).reshape(-1, self.n)
 
     def _compute(self, wanted: Sequence[Atom], inputs: Sequence[Array], x: Vector) -> list[Array]:
@@ -112,13 +119,15 @@ class _Block:
             function = self.row
             assert function is not None
             return self._derivative(
-                lambda x: function(self._compute(function.shared, inputs, x), row), x
+                lambda x: function(self._compute(function.shared, inputs, x), row), inputs, x
             )
 
         rows_here = len(data[0]) if data else self.count
         return jax.vmap(of_row, axis_size=rows_here)(data)
 
-    def _derivative(self, function: Callable[[Vector], list[Array]], x: Vector) -> Array:
+    def _derivative(
+        self, function: Callable[[Vector], list[Array]], inputs: Sequence[Array], x: Vector
+    ) -> Array:
         """The Jacobian of one row of data."""
         dtype = x[0].dtype
 
@@ -129,9 +138,15 @@ class _Block:
         # On an explicit mesh, the zeros give the point a type that `vmap` can shard.
         point = jnp.zeros(self.n, dtype) + vectors.ravel(x)
         if self.forward:
-            return self._at_each_axis(lambda v: jax.jvp(flat, (point,), (v,))[1], point).T
-        value, pull_back = jax.vjp(flat, point)
-        return self._at_each_axis(lambda w: pull_back(w)[0], value)
+            matrix = self._at_each_axis(lambda v: jax.jvp(flat, (point,), (v,))[1], point).T
+        else:
+            value, pull_back = jax.vjp(flat, point)
+            matrix = self._at_each_axis(lambda w: pull_back(w)[0], value)
+        if self.weights is None:
+            return matrix
+        (scale,) = self._compute([self.weights.scale], inputs, x)
+        squares = robust.square(flat(point) if self.forward else value, scale)
+        return jnp.sqrt(self.weights.of_square(squares))[:, None] * matrix
 
     def _at_each_axis(self, product: Callable[[Array], Array], like: Array) -> Array:
         """The products with the columns of the identity, one in each row."""
@@ -153,7 +168,13 @@ class _Block:
 class Residuals:
     """Every method takes the inputs of the program, and a point."""
 
-    def __init__(self, jaxpr: Any, results: Sequence[Atom], arrays_in_x: int) -> None:
+    def __init__(self, jaxpr: Any, total: Any, arrays_in_x: int, by_curvature: bool) -> None:
+        """`total` is the equation that sums them."""
+        loss = self._loss = squares.ROBUST_MARKS.get(graph.label_of(total))
+        results, self._weights = total.invars, None
+        if loss is not None:
+            *results, scale = results
+            self._weights = _Weights(loss.curvature if by_curvature else loss.slope, scale)
         self._jaxpr, self._results, self._arrays_in_x = jaxpr, results, arrays_in_x
         self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
         self.dtype = jaxpr.invars[-1].aval.dtype
@@ -164,6 +185,16 @@ class Residuals:
         """The residuals, as real arrays."""
         values = graph.entered(self._jaxpr, [*inputs, *x])
         return list(map(jnp.asarray, values.compute(self._jaxpr.eqns, self._results)))
+
+    def loss(self, inputs: Sequence[Array], x: Vector) -> tuple[Array, list[Array]]:
+        """The objective's value, and its derivative with respect to each residual."""
+        parts = self(inputs, x)
+        if self._loss is None or self._weights is None:
+            return jnp.asarray(sum(jnp.sum(part * part) for part in parts) / 2), parts
+        values = graph.entered(self._jaxpr, [*inputs, *x])
+        scale = jnp.asarray(*values.compute(self._jaxpr.eqns, [self._weights.scale]))
+        slopes = [self._loss.slope(robust.square(part, scale)) * part for part in parts]
+        return robust.half_sum(self._loss, parts, scale), slopes
 
     def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
         """J'J. The rows of `by_row` are taken a chunk at a time."""
@@ -217,7 +248,13 @@ class Residuals:
         for v in sources(self._results):
             groups.setdefault(found.rows.get(v), []).append(v)
         return [
-            _Block(jaxpr, results, None if key is None else found.function(results), self.n)
+            _Block(
+                jaxpr,
+                results,
+                None if key is None else found.function(results),
+                self.n,
+                self._weights,
+            )
             for key, results in groups.items()
         ]
 
@@ -239,28 +276,36 @@ class Residuals:
         return self._blocks
 
 
-def residuals_of(objective: Objective) -> Residuals | None:
-    """The residuals, if the value is that of a `sum_of_squares`. They take `inputs.fun`."""
+def residuals_of(
+    objective: Objective, by_curvature: bool = False, finite_slopes: bool = False
+) -> Residuals | None:
+    """The residuals, if the value is that of a `sum_of_squares`. They take `inputs.fun`.
+
+    A robust loss weights J by its slope, for a model that lies above the loss even where all the
+    residuals are outliers. With `by_curvature` the weights are SciPy's, which then vanish.
+    `finite_slopes` keeps a root of an entry at 0 from making the other columns NaN.
+    """
     fun = objective.fun
-    rules_changed = objective.gradient is not None
-    return _residuals_of(
-        (fun.with_new_rules or fun) if rules_changed else fun, objective.space.arrays
-    )
+    if objective.gradient is not None:  # the rules have changed
+        fun = fun.with_new_rules or fun
+    if finite_slopes:
+        fun = dataclasses.replace(fun, jaxpr=powers.mended(fun.jaxpr))
+    return _residuals_of(fun, objective.space.arrays, by_curvature)
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def _residuals_of(fun: Program, arrays_in_x: int) -> Residuals | None:
+def _residuals_of(fun: Program, arrays_in_x: int, by_curvature: bool) -> Residuals | None:
     if not any(map(_is_sum, equations(fun.jaxpr))):
         return None
     jaxpr = graph.inlined(fun.jaxpr, lambda eqn: _is_sum(eqn) or rows.is_mark(eqn))
     for eqn in filter(_is_sum, jaxpr.eqns):
         if len(eqn.outvars) == 1 and eqn.outvars[0] is jaxpr.outvars[0]:
-            return Residuals(jaxpr, eqn.invars, arrays_in_x)
+            return Residuals(jaxpr, eqn, arrays_in_x, by_curvature)
     return None
 
 
 def _is_sum(eqn: Any) -> bool:
-    return graph.label_of(eqn) == squares.MARK
+    return graph.label_of(eqn) in (squares.MARK, *squares.ROBUST_MARKS)
 
 
 def _only_reorders(eqn: Any) -> bool:

@@ -35,6 +35,11 @@ def with_finite_slopes(gradient: Callable[[Vector], list[Array]], x: Vector) -> 
     return jax.core.eval_jaxpr(_rewritten(traced.jaxpr), traced.consts, *x)
 
 
+def mended(jaxpr: Any) -> Any:
+    """The jaxpr with finite slopes, which is the same object each time."""
+    return _body(jaxpr)
+
+
 def _replacement(eqn: Any) -> Callable[..., Any] | None:
     name = eqn.primitive.name
     if name in ("pow", *_ROOTS):

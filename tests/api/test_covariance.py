@@ -194,3 +194,151 @@ def test_mistakes_are_named():
     for fun in (likelihood, SQUARES):
         with pytest.raises(TypeError, match="covariance has no derivative"):
             jax.grad(lambda design, fun=fun: of_design(fun, design).matrix.sum())(DESIGN)
+
+
+TIMES = np.linspace(0, 5, 30)
+DECAY = 3 * np.exp(-0.8 * TIMES) + 0.5 + 0.05 * DATA
+
+
+def decay(t, size, rate, base):
+    return size * jnp.exp(-rate * t) + base
+
+
+def test_a_fixed_entry_gives_the_errors_of_the_model_without_it():
+    best, expected = curve_fit(lambda t, *p: decay(t, *p, 0.5), TIMES, DECAY, [1, 1], method="trf")
+    x = {"size": float(best[0]), "rate": float(best[1]), "base": 0.5}
+    fun = jaxnc.sum_of_squares(lambda p: decay(TIMES, **p) - DECAY)
+    fixed = {"size": None, "rate": None, "base": 0.5}
+    found = jaxnc.covariance(fun, x, bounds=(fixed, fixed))
+    assert found.positive_definite and found.standard_errors["base"] == 0
+    np.testing.assert_allclose(found.matrix, np.pad(expected[::-1, ::-1], (1, 0)), rtol=1e-5)
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+def test_each_member_of_a_batch_holds_its_own_entries(fun):
+    design = DESIGN * [1e8, 1, 1e-8, 1, 1]
+    design[:, 4] = design[:, 3]  # so each is determined only if the other is held
+
+    def one(x, upper):
+        return jaxnc.covariance(fun, x, (design,), bounds=(0, upper), absolute_sigma=True)
+
+    points = np.array([[0, 1, 1, 0, 1], [1, 1, 2, 1, 2], [0] * 5, [0, 1, 1, 1, 1], [0, 3, 1, 0, 1]])
+    found = jax.jit(jax.vmap(one))(points.astype(float), np.full(5, 2.0))
+    for point, matrix in zip(points[:3], found.matrix, strict=False):
+        expected, free = np.zeros((5, 5)), point == 1
+        expected[np.ix_(free, free)] = np.linalg.inv(design[:, free].T @ design[:, free])
+        np.testing.assert_allclose(matrix, expected, rtol=1e-10)
+    np.testing.assert_array_equal(found.positive_definite, [True, True, True, False, False])
+    np.testing.assert_array_equal(found.standard_errors[3, [0, 3, 4]], [0, np.inf, np.inf])
+    assert np.isnan(found.standard_errors[4, 1])  # it lies outside
+    own = jax.vmap(lambda one: one.standard_errors_of(lambda x: x))(found)
+    np.testing.assert_allclose(own, found.standard_errors, rtol=1e-10)
+    with pytest.raises(ValueError, match=r"is a batch.*vmap"):
+        found.standard_errors_of(jnp.sum)
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_a_held_entry_may_have_an_infinite_slope(squares):
+    def predict(x):
+        return DESIGN[:, :2] @ x[:2] + DESIGN[:, 2] * jnp.sqrt(x[2]) * x[0]
+
+    fun, x = jaxnc.sum_of_squares(lambda x: predict(x) - DATA), np.array([1.0, 1.0, 0.0])
+    assert not np.isfinite(jax.grad(fun)(x)[2])
+    found = jaxnc.covariance(
+        fun if squares else lambda x: fun(x), x, bounds=(0, None), absolute_sigma=True
+    )
+    expected = np.linalg.inv(DESIGN[:, :2].T @ DESIGN[:, :2])
+    np.testing.assert_allclose(found.matrix, np.pad(expected, (0, 1)))
+    leverage = np.sum(np.linalg.qr(DESIGN[:, :2])[0] ** 2, axis=1)
+    np.testing.assert_allclose(found.standard_errors_of(predict), np.sqrt(leverage))
+
+
+def test_differences_stay_in_the_box_and_a_held_entry_may_curve_down():
+    def fun(x):
+        return jnp.sum(x[:2] ** 2.5 + x[:2] ** 2) + x[2] - x[2] ** 2
+
+    x = np.array([0, 1e-12, 0])
+    found = jaxnc.covariance(fun, x, bounds=(0, None), hvp="finite-difference")
+    np.testing.assert_allclose(found.standard_errors, [0, 0.5**0.5, 0], rtol=1e-2)
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_a_robust_loss_gives_what_curve_fit_gives(loss):
+    y, options = DECAY + 2.0 * (np.arange(30) % 7 == 3), {"loss": loss, "f_scale": 0.08}
+    fun = jaxnc.sum_of_squares(lambda p: decay(TIMES, *p) - y, **options)
+    for absolute in (False, True):
+        best, expected = curve_fit(
+            decay, TIMES, y, [3, 0.8, 0.5], absolute_sigma=absolute, method="trf", **options
+        )
+        found = jaxnc.covariance(fun, best, absolute_sigma=absolute)
+        np.testing.assert_allclose(found.matrix, expected, rtol=1e-5)
+
+
+def test_a_residual_of_zero_weight_still_counts_as_a_degree_of_freedom():
+    weights = 1.0 * (np.arange(30) < 20)
+    masked = jaxnc.sum_of_squares(lambda x: weights * (DESIGN @ x - DATA))
+    dropped = jaxnc.sum_of_squares(lambda x: (DESIGN @ x - DATA)[:20])
+    found, right = (jaxnc.covariance(fun, np.zeros(5)).matrix for fun in (masked, dropped))
+    np.testing.assert_allclose(found, right * (20 - 5) / (30 - 5))
+
+
+def test_the_errors_of_predictions_follow_from_the_covariance_of_curve_fit():
+    best, matrix = curve_fit(decay, TIMES, DECAY, [1.0, 1.0, 0.0])
+    x = {"fitted": jnp.array(best), "count": jnp.array(2), "name": "decay"}
+    fun = jaxnc.sum_of_squares(lambda p: decay(TIMES, *p["fitted"]) - DECAY)
+    found = jaxnc.covariance(fun, x)
+
+    def predict(p):
+        size, rate, _ = p["fitted"]
+        curve = decay(TIMES.reshape(5, 6), *p["fitted"])
+        return {"curve": curve, "life": p["count"] / rate, "pair": size + 1j * rate}
+
+    fall, sigma = np.exp(-best[1] * TIMES), np.sqrt(np.diag(matrix))
+    slopes = np.column_stack([fall, -best[0] * TIMES * fall, np.ones(30)])
+    band = np.sqrt(np.sum(slopes @ matrix * slopes, axis=1)).reshape(5, 6)
+    under_jit = jax.jit(lambda found: found.standard_errors_of(predict))(found)
+    for errors in (found.standard_errors_of(predict), under_jit):
+        np.testing.assert_allclose(errors["curve"], band, rtol=1e-5)
+        np.testing.assert_allclose(errors["life"], 2 * sigma[1] / best[1] ** 2, rtol=1e-5)
+        np.testing.assert_allclose(errors["pair"], sigma[0] + 1j * sigma[1], rtol=1e-5)
+    same = found.standard_errors_of(lambda p: p)
+    jax.tree.map(np.testing.assert_allclose, same, found.standard_errors)
+
+
+@pytest.mark.parametrize("fun", [likelihood, SQUARES])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_prediction_may_be_determined_where_the_parameters_are_not(fun, dtype):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        units, (a, b, c) = 10 ** rng.uniform(-6, 6, 5), rng.normal(size=(3, 30)) + 1
+        design = (np.column_stack([a, b, a - b, c, a]) * units).astype(dtype)
+        errors = of_design(fun, design).standard_errors_of(lambda x, a=design: (a @ x, x[0]))
+        leverage = np.sum(np.linalg.qr(np.column_stack([a, b, c]))[0] ** 2, axis=1)
+        np.testing.assert_allclose(errors[0], np.sqrt(leverage), rtol=1e-4)
+        assert errors[0].dtype == dtype and errors[1] == np.inf
+
+
+def test_predictions_keep_the_digits_that_the_matrix_loses_and_need_no_forward_mode():
+    design = np.vander(np.linspace(100, 101, 30), 5)
+
+    @jax.custom_vjp
+    def predict(x):
+        return design @ x
+
+    predict.defvjp(lambda x: (predict(x), None), lambda _, u: (u @ design,))
+    leverage = np.sum(np.linalg.qr(np.vander(np.linspace(-1, 1, 30), 5))[0] ** 2, axis=1)
+    errors = of_design(SQUARES, design).standard_errors_of(predict)
+    np.testing.assert_allclose(errors, np.sqrt(leverage), rtol=1e-3)
+
+
+def test_mistakes_with_bounds_and_functions_are_named():
+    with pytest.raises(ValueError, match="x lies outside its bounds"):
+        jaxnc.covariance(SQUARES, np.zeros(5), (DESIGN,), bounds=(1, None))
+    with pytest.raises(TypeError, match=r"bounds must be a tuple \(lower, upper\)"):
+        jaxnc.covariance(SQUARES, np.zeros(5), (DESIGN,), bounds=0)
+    found = of_design(SQUARES, DESIGN)
+    with pytest.raises(TypeError, match="function must be a function"):
+        found.standard_errors_of(TIMES)
+    for function in (lambda x: None, lambda x: x > 0):
+        with pytest.raises(TypeError, match="must return float or complex arrays"):
+            found.standard_errors_of(function)

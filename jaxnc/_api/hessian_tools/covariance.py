@@ -2,16 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnc import _checks
+from jaxnc._api import bounds as box_option
+from jaxnc._api.bounds import Bounds
 from jaxnc._api.hessian_tools import flat, shared
-from jaxnc._linalg import inverse, vectors
+from jaxnc._linalg import blocks, inverse, vectors
+from jaxnc._linalg.inverse import Factors
 from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing import powers
+from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.jacobian import Residuals, residuals_of
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout, PyTree, refuse_derivatives
@@ -20,6 +25,22 @@ from jaxnc._tracing.squares import SumOfSquares
 _MATRICES_STORED = 6
 _JACOBIANS_STORED = 3
 _NEAR = 0.1  # standard errors: a point that is this close to a minimum stands for it
+
+
+class _Fit(NamedTuple):
+    """The covariance is the inverse of these factors times the variance, but 0 for held entries."""
+
+    factors: Factors
+    variance: Array
+    held: Array
+
+    @property
+    def is_minimum(self) -> Array:
+        return jnp.all(self.factors.values >= -self.factors.errors)
+
+
+# With the fit come the matrix, the standard errors and `positive_definite`, in the vector's order.
+_Found = tuple[_Fit, Array, Vector, Array]
 
 
 @jax.tree_util.register_dataclass
@@ -31,14 +52,54 @@ class Covariance:
         matrix: The covariance, in the order of `ravel_pytree(x)`. Fixed leaves have no rows, and a
             complex leaf has its real parts and then its imaginary parts.
         standard_errors: The square roots of its diagonal, like `x`. An entry that the data do not
-            determine has inf. All are NaN if H has a negative eigenvalue, or if `x`, H or the
-            gradient is not finite.
-        positive_definite: Whether H determines every entry, and has no negative eigenvalue.
+            determine has inf, and one that is held on a bound has 0. All others are NaN if H has a
+            negative eigenvalue, or if `x`, H or the gradient is not finite.
+        positive_definite: Whether H determines every free entry, and has no negative eigenvalue.
     """
 
     matrix: Array
     standard_errors: Any
     positive_definite: Array
+    _fit: _Fit = dataclasses.field(repr=False)
+    _x: tuple[Vector, list[Array]] = dataclasses.field(repr=False)
+    _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
+
+    def standard_errors_of(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """The standard errors of `function(x)`, in its structure, by the delta method.
+
+        Each is √(g'Σg), for the gradient g of that entry and the covariance Σ. It is finite if the
+        data determine that entry, even where they do not determine all of `x`.
+
+        Example:
+            A fitted line is known best at the middle of its data.
+
+            >>> t, y = jnp.arange(5.0), jnp.array([1.0, -1.0, 0.0, -1.0, 1.0])
+            >>> fun = jaxnc.sum_of_squares(lambda p: p[0] + p[1] * t - y)
+            >>> errors = covariance(fun, jnp.zeros(2)).standard_errors_of(lambda p: p[0] + p[1] * t)
+            >>> print(*(f"{error:.2f}" for error in errors))
+            0.89 0.63 0.52 0.63 0.89
+        """
+        _checks.function("function", function, "(x) that returns arrays")
+        if jnp.ndim(self.positive_definite):
+            raise ValueError(
+                "This covariance is a batch. Map over it: "
+                "jax.vmap(lambda one: one.standard_errors_of(function))(found)."
+            )
+        x, frozen = self._x
+        value = function(self._layout.merge(x, frozen))
+        arrays = filter(_checks.is_array, jax.tree.leaves(value))
+        if not any(a.size and jnp.issubdtype(a.dtype, jnp.inexact) for a in arrays):
+            raise TypeError(f"function must return float or complex arrays, but it gave {value!r}.")
+        layout, like, fixed = Layout.split(value, "function(x)")
+
+        def entries(x: Vector) -> Vector:
+            return layout.flatten(function(self._layout.merge(x, frozen)), "function(x)")
+
+        def flat_function(point: Array) -> Array:
+            return flat.ravel(powers.with_finite_slopes(entries, vectors.unravel(point, x)))
+
+        errors = shared.compiled(_errors_along)(self._fit, _jacobian(flat_function, flat.ravel(x)))
+        return layout.merge_tangent(flat.unravel(errors, like), fixed)
 
 
 def covariance(
@@ -46,6 +107,7 @@ def covariance(
     x: PyTree,
     args: tuple[Any, ...] = (),
     *,
+    bounds: Bounds = None,
     absolute_sigma: bool = False,
     hvp: str | Callable[..., PyTree] = "auto",
     batch_size: int = shared.BATCH_SIZE,
@@ -54,12 +116,15 @@ def covariance(
     """The covariance of the parameters `x` that minimise `fun`.
 
     It is the inverse of the Hessian H. For a `sum_of_squares` with the Jacobian J, it is the
-    inverse of J'J, times the variance of the residuals, as from SciPy's `curve_fit`.
+    inverse of J'J, times the variance of the residuals, as from SciPy's `curve_fit`. A robust
+    loss follows `curve_fit` too: it weights J by its curvature, and its value gives the variance.
 
     Args:
         fun: A negative log-likelihood `fun(x, *args)`, summed over the data, or a `sum_of_squares`.
         x: The minimiser, as any pytree that `minimize` takes.
         args: A tuple, as for `minimize`.
+        bounds: Those of the fit. An entry that equals a bound is held there. Its standard error is
+            0, and it takes no degree of freedom.
         absolute_sigma: Each residual is already divided by its standard deviation, so their
             variance is 1 and is not estimated. It matters only for a `sum_of_squares`.
         hvp: As for `minimize`. A `sum_of_squares` needs none.
@@ -67,7 +132,8 @@ def covariance(
         max_bytes: A request that would store more than about this much is refused.
 
     Returns:
-        `.matrix`, `.standard_errors` and `.positive_definite`. They have no derivatives.
+        `.matrix`, `.standard_errors`, `.positive_definite` and `.standard_errors_of(function)`.
+        They have no derivatives with respect to `x` and `args`.
 
     Example:
         The standard error of a mean is the data's standard deviation over √n.
@@ -81,12 +147,13 @@ def covariance(
     x = jax.tree.map(lambda leaf: flat.gathered(leaf) if isinstance(leaf, Array) else leaf, x)
     layout, point, frozen = Layout.split(x, "x")
     _checks.flag("absolute_sigma", absolute_sigma)
+    box = _box(bounds, layout, point)
     n, batch_size = vectors.size(point), shared.static_count("batch_size", batch_size)
     stored, remedy = _MATRICES_STORED * n**2, "Compute single columns with jaxnc.inverse_hvp"
     shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
     if isinstance(fun, SumOfSquares):
-        residuals = residuals_of(objective)
+        residuals = residuals_of(objective, by_curvature=True, finite_slopes=box is not None)
         if residuals is not None:
             what = f"The Jacobian of {residuals.m:,} residuals and {n:,} variables"
             stored += _JACOBIANS_STORED * residuals.m * n
@@ -99,56 +166,116 @@ def covariance(
         solve = shared.compiled(_of_squares, residuals, objective.eps, bool(absolute_sigma))
     else:
         solve = shared.compiled(_of_likelihood, objective, batch_size)
-    found = solve(*refuse_derivatives((inputs, point), shared.no_derivative("covariance")))
+    inputs, point, box = refuse_derivatives(
+        (inputs, point, box), shared.no_derivative("covariance")
+    )
+    fit, matrix, errors, definite = solve(inputs, point, box)
     return Covariance(
-        shared.compiled(_in_users_order, layout)(found.matrix, point, frozen),
-        layout.merge_tangent(found.standard_errors, frozen),
-        found.positive_definite,
+        shared.compiled(_in_users_order, layout)(matrix, point, frozen),
+        layout.merge_tangent(errors, frozen),
+        definite,
+        _fit=fit,
+        _x=(point, frozen),
+        _layout=layout,
     )
 
 
+def _box(bounds: Bounds, layout: Layout, x: Vector) -> Box | None:
+    box_option.check_form(bounds)
+    if bounds is None:
+        return None
+    box = box_option.as_vectors(bounds, layout, x)
+    if not _checks.is_traced(outside := _is_outside(x, box)) and outside:
+        raise ValueError("x lies outside its bounds. Pass the bounds with which it was fitted.")
+    return box
+
+
+def _is_outside(x: Vector, box: Box) -> Array:
+    return jnp.stack([jnp.any((u < a) | (u > b)) for u, a, b in zip(x, *box, strict=True)]).any()
+
+
+def _held(x: Vector, box: Box | None) -> Array:
+    if box is None:
+        return jnp.zeros(vectors.size(x), bool)
+    return (flat.ravel(x) == flat.ravel(box[0])) | (flat.ravel(x) == flat.ravel(box[1]))
+
+
 def _of_squares(
-    residuals: Residuals, eps: float, absolute_sigma: bool, inputs: Inputs, x: Vector
-) -> Covariance:
-    jacobian = residuals.matrix(inputs.fun, x)
-    misfits = flat.ravel(residuals(inputs.fun, x)).astype(jacobian.dtype)
-    factors = _if_finite(inverse.of_gram(flat.gathered(jacobian).T, eps), flat.ravel(x), misfits)
-    if absolute_sigma:
-        return _covariance(factors, 1.0, x)
-    squares = jnp.sum(misfits**2)
-    freedom = residuals.m - jnp.sum(~factors.null, dtype=jacobian.dtype)
-    return _covariance(factors, jnp.where(freedom > 0, squares / freedom, jnp.inf), x)
+    residuals: Residuals,
+    eps: float,
+    absolute_sigma: bool,
+    inputs: Inputs,
+    x: Vector,
+    box: Box | None,
+) -> _Found:
+    held = _held(x, box)
+    jacobian = jnp.where(held, 0, flat.gathered(residuals.matrix(inputs.fun, x)))
+    if box is not None:  # each held entry is determined by a residual of its own
+        jacobian = jnp.concatenate([jacobian, jnp.diag(held.astype(jacobian.dtype))])
+    factors = inverse.of_gram(jacobian.T, eps)
+    factors = _if_valid(factors, x, box, flat.ravel(residuals(inputs.fun, x)))
+    variance = jnp.ones((), jacobian.dtype)
+    if not absolute_sigma:
+        squares = 2 * residuals.loss(inputs.fun, x)[0].astype(jacobian.dtype)
+        rank = jnp.sum(~factors.null) - jnp.sum(held)
+        freedom = residuals.m - rank.astype(jacobian.dtype)
+        variance = jnp.where(freedom > 0, squares / freedom, jnp.inf)
+    return _found(_Fit(factors, variance, held), x)
 
 
-def _of_likelihood(objective: Objective, batch_size: int, inputs: Inputs, x: Vector) -> Covariance:
+def _of_likelihood(
+    objective: Objective, batch_size: int, inputs: Inputs, x: Vector, box: Box | None
+) -> _Found:
+    here, held = vectors.ravel(x), _held(x, box)
+
     def hessian(point: Array) -> Array:
-        return flat.dense_hessian(objective, inputs, vectors.unravel(point, x), batch_size)
+        """That of the free entries, and the identity for the held ones."""
+        product = flat.hessian(objective, inputs, vectors.unravel(point, x), box)
+        matrix = blocks.unit_products(
+            lambda v: product(jnp.where(held, 0, v)), here, flat.batch(objective, batch_size)
+        )
+        return jnp.where(held | held[:, None], jnp.diag(held.astype(here.dtype)), matrix)
 
-    here = vectors.ravel(x)
     factors = inverse.of_symmetric(hessian(here), shared.noise(objective))
     # Along a curved valley of minima, H is singular only at the very bottom. Beside it, a small
     # eigenvalue appears, which a Newton step removes. So its change in that step is its error.
-    gradient = flat.ravel(objective.value_and_grad(inputs, x)[2])
-    step = inverse.solve(factors, gradient)
-    change = jnp.abs(inverse.values_of(hessian(here - step), factors) - factors.values)
+    gradient = jnp.where(held, 0, flat.ravel(objective.value_and_grad(inputs, x)[2]))
+    step = jnp.where(held, 0, inverse.solve(factors, gradient))
+    there = here - step if box is None else jnp.clip(here - step, *map(vectors.ravel, box))
+    change = jnp.abs(inverse.values_of(hessian(there), factors) - factors.values)
     near = jnp.abs(jnp.sum(gradient * step)) < _NEAR**2
     small = jnp.abs(factors.values) < objective.eps ** (1 / 4)
     doubtful = near & small & jnp.isfinite(change)
     errors = jnp.maximum(factors.errors, jnp.where(doubtful, 2 * change, 0))
-    return _covariance(_if_finite(factors._replace(errors=errors), here, gradient), 1.0, x)
+    factors = _if_valid(factors._replace(errors=errors), x, box, gradient)
+    return _found(_Fit(factors, jnp.ones((), here.dtype), held), x)
 
 
-def _if_finite(factors: inverse.Factors, *arrays: Array) -> inverse.Factors:
+def _if_valid(factors: Factors, x: Vector, box: Box | None, misfit: Array) -> Factors:
     """A linear model has a finite H even where its parameters or its data are NaN."""
-    finite = jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
-    return factors._replace(values=jnp.where(finite, factors.values, jnp.nan))
+    valid = jnp.isfinite(flat.ravel(x)).all() & jnp.isfinite(misfit).all()
+    if box is not None:
+        valid &= ~_is_outside(x, box)
+    return factors._replace(values=jnp.where(valid, factors.values, jnp.nan))
 
 
-def _covariance(factors: inverse.Factors, variance: Array | float, x: Vector) -> Covariance:
-    matrix = inverse.invert(factors, variance)
-    minimum = jnp.all(factors.values >= -factors.errors)
-    errors = jnp.where(minimum, jnp.sqrt(jnp.diag(matrix)), jnp.nan)
-    return Covariance(matrix, vectors.unravel(errors, x), jnp.all(factors.values > factors.errors))
+def _found(fit: _Fit, x: Vector) -> _Found:
+    factors, held = fit.factors, fit.held
+    matrix = jnp.where(held | held[:, None], 0, inverse.invert(factors, fit.variance))
+    errors = jnp.where(fit.is_minimum | held, jnp.sqrt(jnp.diag(matrix)), jnp.nan)
+    return fit, matrix, vectors.unravel(errors, x), jnp.all(factors.values > factors.errors)
+
+
+def _jacobian(function: Callable[[Array], Array], x: Array) -> Array:
+    try:
+        return jax.jacfwd(function)(x)
+    except TypeError:  # a `custom_vjp`, such as Diffrax's default adjoint, has no forward mode
+        return jax.jacrev(function)(x)
+
+
+def _errors_along(fit: _Fit, gradients: Array) -> Array:
+    errors = inverse.deviations(fit.factors, fit.variance, jnp.where(fit.held, 0, gradients))
+    return jnp.where(fit.is_minimum | (errors == 0), errors, jnp.nan)
 
 
 def _in_users_order(layout: Layout, matrix: Array, x: Vector, frozen: list[Array]) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxnc._linalg import blocks, vectors
 from jaxnc._linalg.blocks import FlatMap
 from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.objective import Inputs, Objective
 
 
@@ -35,8 +36,8 @@ def _placed(array: Array, leaf: Array, spec: Any) -> Array:
     return jax.sharding.reshard(array, sharding.update(spec=spec)) if any(sharding.spec) else array
 
 
-def hessian(objective: Objective, inputs: Inputs, x: Vector) -> FlatMap:
-    product = objective.hessian(inputs, x)
+def hessian(objective: Objective, inputs: Inputs, x: Vector, box: Box | None = None) -> FlatMap:
+    product = objective.hessian(inputs, x, box)
     return lambda v: ravel(product(unravel(v, x)))
 
 
