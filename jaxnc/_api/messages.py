@@ -9,6 +9,7 @@ ENDINGS = {
         "Converged at a flat point: the gradient and the Hessian vanish, and random perturbations "
         "did not lower the loss. If you expected better, start from random values."
     ),
+    Ending.WITHIN_FTOL: "Converged: over a long stretch, the loss fell by less than ftol asks.",
     Ending.MAX_STEPS: "Reached max_steps. Raise it, or start again from result.x.",
     Ending.MAX_COST: "Reached max_cost. Raise it, or start again from result.x.",
     Ending.MAX_TIME: "Reached max_time. Raise it, or start again from result.x.",
@@ -87,6 +88,10 @@ DOUBTS = {
         "To settle it, start again with that bound moved a little, or fix that parameter."
     ),
 }
+WITHIN_FTOL = (
+    "Some negative curvature is left, so the point is not certified, but following it lowered the "
+    "loss by less than ftol too. A smaller ftol goes further."
+)
 OLDER_CHECK = (
     f"{_NOTHING_FOUND} An earlier release made that check, so the point is not certified. "
     "Solver.refresh and Solver.run check it again."

@@ -119,7 +119,9 @@ class Result:
         if is_traced((self._doubt, self.min_curvature, self.nhev)):
             return
         doubt, succeeded = int(self._doubt), ending < Ending.MAX_STEPS
-        if succeeded and ending != Ending.FLAT:
+        if ending == Ending.WITHIN_FTOL and self.min_curvature < 0:
+            yield messages.WITHIN_FTOL
+        elif succeeded and ending != Ending.FLAT:
             older = doubt == Doubt.UNCHECKED and not np.isnan(self.min_curvature)
             yield messages.OLDER_CHECK if older else messages.DOUBTS[doubt]
         laboured = self.nhev >= _MANY_PRODUCTS or (succeeded and doubt == Doubt.CUT_SHORT)

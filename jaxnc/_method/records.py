@@ -40,6 +40,7 @@ class Ending:
     PASSED = 0
     AT_NOISE = 1
     FLAT = 2
+    WITHIN_FTOL = 3  # over a whole window
     MAX_STEPS = 10
     MAX_COST = 20
     NO_PROGRESS = 30

@@ -202,7 +202,7 @@ class StoppingTest:
         progress = progress._replace(
             window=window._replace(nit=window.nit + (report.mode.holds_bounds & report.counted))
         )
-        progress, window_reduction, long_tail = self._windowed(progress, report.spent, fun)
+        progress, window_reduction, long_tail = self._windowed(progress, report.spent, fun, stall != Ending.RUNNING)
 
         # An early value may be vast, so no more than 1 of the reduction counts towards the scale.
         negligible, loose = t**2 * jnp.minimum(progress.reduction, 1), self.tolerated(progress, fun)
@@ -226,7 +226,8 @@ class StoppingTest:
         passes = self.limits.gtol is None
         verdict = first_of(
             (converged & passes, Ending.PASSED),
-            ((jnp.minimum(left, window_reduction) < loose) & (left > 0), Ending.PASSED),
+            ((left < loose) & (left > 0), Ending.PASSED),
+            (window_reduction < loose, Ending.WITHIN_FTOL),
             (at_noise & (passes | (hidden < loose)), Ending.AT_NOISE),
             (stall != Ending.RUNNING, stall),
             (levelled, Ending.LEVELLED_OFF),
@@ -252,7 +253,7 @@ class StoppingTest:
         return progress, verdict, near | laboured | (found.badly_scaled & (held | gains))
 
     def _windowed(
-        self, progress: Progress, spent: Tally, fun: Array
+        self, progress: Progress, spent: Tally, fun: Array, stalls: Array
     ) -> tuple[Progress, Array, Array]:
         """The history, the reduction over a window that closes now or else inf, and whether that
         window shows a long slow tail."""
@@ -260,7 +261,7 @@ class StoppingTest:
         closes = half_cost - window.half_cost >= jnp.maximum(
             _WINDOW_HALF_COST, window.half_cost // 2
         )
-        closes &= nit - window.nit >= _WINDOW_STEPS
+        closes = (closes | stalls) & (nit - window.nit >= _WINDOW_STEPS)
         reduction = (window.fun - fun).astype(progress.reduction.dtype)
         slow = reduction <= _SLIGHT * self._scale(progress, fun)
         slow &= progress.least_grad > window.least_grad / 2
@@ -285,13 +286,18 @@ class StoppingTest:
         terms = jnp.maximum(jnp.abs(fun), jnp.minimum(jnp.abs(progress.first_fun), 1))
         return terms.astype(progress.noise.dtype)
 
-    def wanders(
-        self, progress: Progress, x: Vector, search: SearchResult, mode: Mode, found: Directions
+    def is_futile(
+        self, progress: Progress, origin: Point, search: SearchResult, mode: Mode, found: Directions
     ) -> Array:
-        """Whether a long step that f cannot confirm has only followed the slopes' rounding."""
-        size = relative_size(vectors.sub(search.point.x, x), x, progress)
+        """Whether to refuse a step that the line search has accepted."""
+        # A long step that f cannot confirm has only followed the rounding of the slopes.
+        size = relative_size(vectors.sub(search.point.x, origin.x), origin.x, progress)
         rounding = _ROUNDINGS * self.eps * found.x_square * size
-        return (size > self._t) & (search.reduction < jnp.minimum(mode.noise, rounding))
+        wanders = (size > self._t) & (search.reduction < jnp.minimum(mode.noise, rounding))
+        # A loss that has levelled off across kinks always has a little negative curvature left.
+        levelled = mode.checking & (progress.pending == Ending.WITHIN_FTOL)
+        slight = search.reduction < self.tolerated(progress, origin.fun)
+        return (wanders & ~search.blocked) | (levelled & slight)
 
     def is_idle(self, progress: Progress, times: int = 1) -> Array:
         return progress.idle >= times * _IDLE_LIMIT

@@ -39,9 +39,7 @@ def report(
     grad_norm, spent = parts.grad_norm(search.point), state.spent
     descends, half_cost = search.accepted & jnp.isfinite(grad_norm), half_cost + search.half_cost
     if parts.given.limits.by_decrement:
-        descends &= search.blocked | ~parts.stopping.wanders(
-            state.progress, state.point.x, search, mode, found
-        )
+        descends &= ~parts.stopping.is_futile(state.progress, state.point, search, mode, found)
     longer = jnp.where(p.kind == Direction.NEWTON, jnp.maximum(search.alpha, 1), 1)
     return Report(
         mode=mode,

@@ -32,7 +32,8 @@ def test_ftol_accepts_a_loss_that_levels_off():
     loss, layers = classifier(jax.nn.relu, np.float64)
     default, loose = jaxnc.minimize(loss, layers), jaxnc.minimize(loss, layers, ftol=1e-2)
     assert default.status == Status.STALLED
-    assert loose.success and loose.fun < 1.03 * default.fun
+    assert loose.success and loose.fun < 1.03 * default.fun and loose.cost < default.cost
+    assert not loose.certified and "ftol" in loose.message
 
 
 def test_with_gtol_too_either_test_is_enough():

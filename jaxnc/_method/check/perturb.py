@@ -95,7 +95,8 @@ def search(
         )
         falls &= finite & (~now.fell | (change < now.height))
         predicted, tests_model = alpha**2 * curvature, ~flat & (now.trials < _MODEL_TESTS)
-        held = tests_model & ~falls & (jnp.abs(after - before - predicted) <= predicted / 2)
+        held = tests_model & (jnp.abs(after - before - predicted) <= predicted / 2)
+        falls &= ~held  # against the slopes and the model alike, that is noise
         higher = finite & ~held & ~now.fell & (now.height < jnp.minimum(change, clear_rise))
 
         following = _outwards(alpha, jnp.maximum(now.height, change), clear_rise, longest)

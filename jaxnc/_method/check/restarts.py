@@ -259,6 +259,7 @@ def _verdict(pending: Array, findings: Findings) -> Array:
     least, norm = findings.spectrum.least, findings.spectrum.norm
     return first_of(
         (~findings.finite, Ending.PRODUCTS_NOT_FINITE),
+        (pending == Ending.WITHIN_FTOL, pending),
         (least < -_PRODUCT_NOISE * norm, Ending.CURVATURE_UNUSABLE),
         ((pending < Ending.MAX_STEPS) & (norm == 0) & jnp.isfinite(least), Ending.FLAT),
         otherwise=pending,
