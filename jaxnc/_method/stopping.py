@@ -202,7 +202,9 @@ class StoppingTest:
         progress = progress._replace(
             window=window._replace(nit=window.nit + (report.mode.holds_bounds & report.counted))
         )
-        progress, window_reduction, long_tail = self._windowed(progress, report.spent, fun, stall != Ending.RUNNING)
+        progress, window_reduction, long_tail = self._windowed(
+            progress, report.spent, fun, stall != Ending.RUNNING
+        )
 
         # An early value may be vast, so no more than 1 of the reduction counts towards the scale.
         negligible, loose = t**2 * jnp.minimum(progress.reduction, 1), self.tolerated(progress, fun)

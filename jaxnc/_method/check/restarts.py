@@ -87,11 +87,14 @@ class Restart(NamedTuple):
     def height(self, point: Point) -> Array:
         return (point.fun - self.incumbent.fun).astype(self.noise.dtype)
 
+    def is_lower(self, point: Point) -> Array:
+        """Far out along a null direction, f's terms and their rounding have grown with x."""
+        size = jnp.maximum(vectors.wide_norm(self.incumbent.x), vectors.size(point.x) ** 0.5)
+        return self.height(point) < -self.noise * jnp.maximum(vectors.wide_norm(point.x) / size, 1)
+
     def steps_left(self, before: Array, report: Report) -> Array:
         descending = report.moves & (report.search.reduction > self.noise)
-        return jnp.where(
-            descending & (self.height(report.search.point) > -self.noise), before - 1, 0
-        )
+        return jnp.where(descending & ~self.is_lower(report.search.point), before - 1, 0)
 
 
 def after_descent(
@@ -187,8 +190,8 @@ def _decided(
     point, distance = found.best, jnp.where(old.active, old.distance(state), new.radius)
     grad_norm, incumbent = parts.grad_norm(point), restart.incumbent
     finite = jnp.isfinite(point.fun) & jnp.isfinite(grad_norm)
-    margin = jnp.maximum(restart.noise, stopping.tolerated(restart.progress, incumbent.fun))
-    lower = finite & jnp.where(old.active, restart.height(point) < -margin, found.fell)
+    matters = -restart.height(point) > stopping.tolerated(restart.progress, incumbent.fun)
+    lower = finite & jnp.where(old.active, restart.is_lower(point) & matters, found.fell)
     escapes = lower & (state.spent.nit < limits.max_steps)
     begins = ~old.active & finite & ~lower & (new.radius > 0) & ~limited
     begins &= limits.gtol is None or bool(parts.box)
