@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc._checks import is_traced
-from jaxnc._linalg import backend, placement, vectors
+from jaxnc._linalg import backend, placement, precision, vectors
 from jaxnc._linalg.damped import gram
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing import chunks, flops, graph, powers, robust, rows, squares
@@ -324,7 +324,8 @@ def _ways(block: _Block) -> list[_Block]:
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _compiled(function: Callable[..., Array]) -> Any:
     # Under jit, the check and the loop share one trace.
-    return jax.jit(lambda *operands: under_mesh_of(operands, function)(*operands))
+    precise = functools.partial(precision.highest, function)
+    return jax.jit(lambda *operands: under_mesh_of(operands, precise)(*operands))
 
 
 def _works(block: _Block, inputs: list[Any], x: list[Any]) -> bool:

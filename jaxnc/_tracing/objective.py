@@ -12,12 +12,15 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._checks import is_array
+from jaxnc._linalg import precision
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing import derivatives, powers
 from jaxnc._tracing.derivatives import Box, Gradient
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
 from jaxnc._tracing.staging import Program, stage
+
+_LARGE_FLOPS = 2**26  # a loss with fewer has too few intermediate values for their memory to matter
 
 
 class Inputs(NamedTuple):
@@ -51,7 +54,25 @@ class Objective:
         return value, rest[: -len(x)], rest[-len(x) :]
 
     def hessian(self, inputs: Inputs, x: Vector, box: Box | None = None) -> LinearMap:
-        """v -> Hv at x, with no evaluation outside the box. The products share one forward pass."""
+        """v -> Hv at x, with no evaluation outside the box. Certificates rest on these products.
+
+        A CPU's share one forward pass. An accelerator's are at the highest precision, and each
+        repeats that pass, because what it would store is several times a gradient's memory.
+        """
+        shared = self._hessian(inputs, x, box)
+        is_large = self.fun.flops > _LARGE_FLOPS
+        if self.eps <= jnp.finfo("float64").eps and not is_large:
+            return shared
+
+        def product(v: Vector) -> Vector:
+            afresh, raised = precision.both_forms(lambda: self._hessian(inputs, x, box)(v))
+            if raised is None and not is_large:
+                return shared(v)
+            return jax.lax.platform_dependent(cpu=lambda: shared(v), default=raised or afresh)
+
+        return product
+
+    def _hessian(self, inputs: Inputs, x: Vector, box: Box | None) -> LinearMap:
         hvp, gradient, unfused = self.hvp, self._gradient(inputs), self.space.unfused
         if hvp is not None:
             return lambda v: hvp(inputs.hvp, unfused(x), unfused(v))

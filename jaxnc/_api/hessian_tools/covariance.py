@@ -14,6 +14,7 @@ from jaxnc._api.bounds import Bounds
 from jaxnc._api.hessian_tools import flat, shared
 from jaxnc._linalg import blocks, inverse, vectors
 from jaxnc._linalg.inverse import Factors
+from jaxnc._linalg.precision import highest
 from jaxnc._linalg.vectors import Vector
 from jaxnc._tracing import powers
 from jaxnc._tracing.derivatives import Box
@@ -98,7 +99,8 @@ class Covariance:
         def flat_function(point: Array) -> Array:
             return flat.ravel(powers.with_finite_slopes(entries, vectors.unravel(point, x)))
 
-        errors = shared.compiled(_errors_along)(self._fit, _jacobian(flat_function, flat.ravel(x)))
+        gradients = highest(_jacobian, flat_function, flat.ravel(x))
+        errors = shared.compiled(_errors_along)(self._fit, gradients)
         return layout.merge_tangent(flat.unravel(errors, like), fixed)
 
 
@@ -163,9 +165,9 @@ def covariance(
                 "JAX cannot give the Jacobian of these residuals. If a custom derivative rule "
                 "closes over a traced value, pass that value to the rule as an argument."
             )
-        solve = shared.compiled(_of_squares, residuals, objective.eps, bool(absolute_sigma))
+        solve = shared.compiled(highest, _of_squares, residuals, objective.eps, bool(absolute_sigma))
     else:
-        solve = shared.compiled(_of_likelihood, objective, batch_size)
+        solve = shared.compiled(highest, _of_likelihood, objective, batch_size)
     inputs, point, box = refuse_derivatives(
         (inputs, point, box), shared.no_derivative("covariance")
     )
