@@ -4,6 +4,8 @@ JAX's own callbacks run on its threads, while its runtime waits. There an except
 replaced, Ctrl-C does not arrive, `jax.enable_x64` does not apply, and a call of JAX can deadlock.
 So the function's jaxpr is cut at each call instead. The pieces between the calls are compiled,
 Python runs the loops and branches that enclose them, and each call is an ordinary call.
+
+The pieces run on the CPU, since an accelerator would copy its vectors in and out at every call.
 """
 
 import functools
@@ -49,6 +51,20 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
+def on_cpu(tree: Any) -> Any:
+    """The arrays, moved to where the pieces run."""
+    return jax.device_put(tree, _place())
+
+
+@functools.cache
+def _place() -> jax.sharding.Sharding:
+    try:
+        devices = jax.local_devices(backend="cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        devices = jax.local_devices()
+    return jax.sharding.SingleDeviceSharding(devices[0])
+
+
 def _calls_host(eqn: Any) -> bool:
     inner = core.jaxprs_in_params(eqn.params)
     return eqn.primitive is _call or any(uses(jaxpr, _call.name) for jaxpr in inner)
@@ -66,7 +82,7 @@ def _program(closed: Any) -> Piece:
             stages.append(_compiled_run(jaxpr, eqns[::-1], needed))
         needed.update(v for eqn in eqns for v in variables(eqn.invars))
     stages.reverse()
-    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    constants = dict(zip(jaxpr.constvars, on_cpu(closed.consts), strict=True))
 
     def program(host: Any, arguments: Sequence[Any]) -> list[Any]:
         values = constants | dict(zip(jaxpr.invars, arguments, strict=True))
@@ -91,7 +107,11 @@ def _compiled_run(jaxpr: Any, eqns: list[Any], needed: set[Any]) -> tuple[Piece,
     read = dict.fromkeys(v for eqn in eqns for v in variables(eqn.invars))
     inputs, outputs = [v for v in read if v not in written], [v for v in written if v in needed]
     part = core.Jaxpr((), inputs, outputs, eqns, debug_info=jaxpr.debug_info.with_unknown_names())
-    compiled = jax.jit(lambda *arguments: jax.core.eval_jaxpr(part, (), *arguments))
+    compiled = jax.jit(
+        lambda *arguments: jax.core.eval_jaxpr(part, (), *arguments),
+        in_shardings=_place(),
+        out_shardings=_place(),
+    )
     return lambda _, arguments: compiled(*arguments), inputs, outputs
 
 

@@ -67,7 +67,7 @@ class Run:
         x0: np.ndarray,
     ) -> None:
         self._kernel, self._problem, self._report = kernel, problem, report
-        self._limits = dict(limits)
+        self._limits = limits | {"key": _host.on_cpu(limits["key"])}
         self._state, self.latest = self._apply(kernel.init, x0)
         self._length = 0.0  # the mean size of the latest step's entries
         self.stopped = False
