@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from jaxnc._linalg import one_kernel, placement
 
@@ -107,8 +108,35 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return lax.platform_dependent(
         carry,
         cpu=functools.partial(_at_most_once, condition, once),
-        default=functools.partial(lax.cond, condition, once, lambda carry: carry),
+        default=functools.partial(branch, condition, once),
     )
+
+
+def branch(condition: Array, update: Callable[[T], T], carry: T) -> T:
+    """`when`, as a branch on every platform. Under `vmap` it is skipped unless a member needs it.
+
+    There a plain `lax.cond` would always do the work, with a copy of the data for each member.
+    """
+
+    def taken(old: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, _own_turn(condition)), update(old), old)
+
+    return lax.cond(_any_turn(condition), taken, lambda old: old, carry)
+
+
+@custom_vmap
+def _any_turn(condition: Array) -> Array:
+    return condition
+
+
+@custom_vmap
+def _own_turn(condition: Array) -> Array:
+    """Inside the branch, only a member of a batch can have a false condition."""
+    return jnp.bool_(True)
+
+
+_any_turn.def_vmap(lambda _, __, condition: (_any_turn(jnp.any(condition)), False))
+_own_turn.def_vmap(lambda _, __, condition: (condition, True))
 
 
 def when_cheap(condition: Array, update: Callable[[T], T], carry: T) -> T:

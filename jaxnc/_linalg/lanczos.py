@@ -9,6 +9,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -110,6 +111,7 @@ def capped(relative: Scalar, cap: Scalar, size: Array, eps: float) -> Array:
     return jnp.minimum(relative * size, jnp.maximum(cap, ROUNDING_MULTIPLE * eps * size))
 
 
+@jax.named_scope("lanczos")
 def advance(operator: Operator, run: Run, request: Request) -> Run:
     """Iterate up to the limit, the tolerance, or a pivot that is not positive."""
 

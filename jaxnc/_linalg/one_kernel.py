@@ -24,7 +24,8 @@ _LIBRARY_ENTRIES = 4096  # XLA gives an array of this size to a library
 _LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 9000, 4, 14, 256
 _PLAIN = frozenset(
     """
-    cond custom_jvp_call custom_vjp_call jit optimization_barrier platform_index remat2 scan while
+    cond custom_jvp_call custom_vjp_call custom_vmap_call jit optimization_barrier platform_index
+    remat2 scan while
     abs add add_any and clamp div eq ge gt integer_pow is_finite le lt max min mul ne
     neg not or rem select_n sign square sub xor ceil floor round complex conj imag real
     acos acosh asin asinh atan atan2 atanh cbrt cos cosh digamma erf erf_inv erfc exp exp2 expm1

@@ -29,9 +29,10 @@ def both_forms(
 ) -> tuple[Callable[[], T], Callable[[], T] | None]:
     """The call as it is, and at the highest precision if that is any different."""
     traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
+    structure = jax.tree.structure(shapes)
 
     def call(jaxpr: Any) -> T:
-        return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(jaxpr, traced.consts))
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, traced.consts))
 
     jaxpr = traced.jaxpr
     raised = _raised(jaxpr, {})

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnc._linalg import backend, passes, scaling, vectors
 from jaxnc._linalg.backend import Packed, pack
@@ -56,8 +56,8 @@ class Finder:
         found = pack(alone)
         if self.krylov:
             by_cg = functools.partial(self._by_cg, problem, metric, mode, truncation, max_products)
-            found = lax.cond(
-                wanted & affordable & ~exact, lambda: pack(by_cg(alone)), lambda: found
+            found = backend.branch(
+                wanted & affordable & ~exact, lambda _: pack(by_cg(alone)), found
             )
         if kind:
             by_factors = functools.partial(self._by_factors, kind, problem, mode)

@@ -5,6 +5,7 @@ direction of negative curvature, α the step length, and σ the α of the latest
 `loop.py` repeats this function for every entry point, preset and adapter.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,6 +16,7 @@ from jaxnc._method.state import LoopState
 from jaxnc._precondition.protocol import PRODUCT_HALF_COST
 
 
+@jax.named_scope("step")
 def step(parts: Parts, state: LoopState, mode: Mode) -> tuple[LoopState, Report]:
     """The state after one pass of the loop, and a report of that pass.
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxnc._linalg import vectors
-from jaxnc._linalg.backend import pack, together, when
+from jaxnc._linalg.backend import branch, pack, together, when
 
 
 @pytest.mark.parametrize("real", ["float32", "float64"])
@@ -49,3 +49,23 @@ def test_a_skipped_update_does_no_work_even_if_it_ignores_the_carry():
     batch, x = jax.jit(jax.vmap(program)), np.arange(2.0)
     assert list(batch(np.array([False, False]), x)) == [0, -1] and not calls
     assert list(batch(np.array([False, True]), x)) == [0, 2] and len(calls) == 1
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_batch_skips_a_branch_that_no_member_takes_and_copies_no_shared_data(nested):
+    calls, data = [], np.arange(7.0)
+
+    def program(condition, x, data):
+        def update(x):
+            jax.debug.callback(lambda: calls.append(1))
+            return x + jnp.sum(data)
+
+        return branch(condition, update, x)
+
+    batch = jax.vmap(program, (0, 0, None))
+    batch = jax.jit(jax.vmap(batch, (0, 0, None)) if nested else batch)
+    x = np.arange(6.0).reshape(2, 3) if nested else np.arange(3.0)
+    np.testing.assert_array_equal(batch(x < 0, x, data), x)
+    assert not calls
+    np.testing.assert_array_equal(batch(x == 1, x, data), np.where(x == 1, 22, x))
+    assert len(calls) == 1 and "3,7]" not in str(jax.make_jaxpr(batch)(x < 0, x, data))

@@ -165,7 +165,9 @@ def covariance(
                 "JAX cannot give the Jacobian of these residuals. If a custom derivative rule "
                 "closes over a traced value, pass that value to the rule as an argument."
             )
-        solve = shared.compiled(highest, _of_squares, residuals, objective.eps, bool(absolute_sigma))
+        solve = shared.compiled(
+            highest, _of_squares, residuals, objective.eps, bool(absolute_sigma)
+        )
     else:
         solve = shared.compiled(highest, _of_likelihood, objective, batch_size)
     inputs, point, box = refuse_derivatives(
