@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnc import _checks
 from jaxnc._tracing import chunks
+from jaxnc._tracing.batches import SampledMean
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.rows import map_rows
 
@@ -46,7 +48,9 @@ def by_row(one: Callable[..., Any]) -> Callable[..., Any]:
     return rows
 
 
-def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..., Array]:
+def mean_loss(
+    loss: Callable[..., Array], chunk_size: int = 1024, sampled: bool = False
+) -> Callable[..., Array]:
     """Return `fun(x, dataset, *args)`: the mean loss over all rows, computed chunk by chunk.
 
     The value and its derivatives of every order are exact. Each derivative recomputes a chunk's
@@ -60,6 +64,8 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
             couple rows, as batch normalisation does.
         chunk_size: The most rows in a batch. The last batch holds the rows that are left over, and
             is weighted by their number; it is never padded.
+        sampled: Let `minimize` and `Solver` take their early steps on a growing random sample of
+            the rows, which begins with about one chunk. `fun` itself is still the exact mean.
 
     Returns:
         An objective for `jaxnc.minimize(fun, x0, args=(dataset, ...))`. `dataset` is a pytree of
@@ -77,6 +83,7 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
         raise TypeError(f"`chunk_size` must be an integer number of rows, not {chunk_size!r}.")
     if chunk_size < 1:
         raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
+    _checks.flag("sampled", sampled)
 
     def fun(x: Any, dataset: Any, *args: Any) -> Array:
         rows = _count_rows(dataset)
@@ -93,7 +100,10 @@ def mean_loss(loss: Callable[..., Array], chunk_size: int = 1024) -> Callable[..
         under_mesh = under_mesh_of(dataset, mean)
         return mean(dataset) if under_mesh is mean else jax.jit(under_mesh)(dataset)
 
-    return fun
+    def checked_loss(*arguments: Any) -> Array:
+        return _real_scalar(loss(*arguments))
+
+    return SampledMean(fun, checked_loss, int(chunk_size)) if sampled else fun
 
 
 def _chunked_mean(

@@ -73,6 +73,12 @@ class Job(NamedTuple):
         job = self if limits is None else self._replace(given=self.given._replace(limits=limits))
         return job._call(loop.advance, iterate, Tally(*totals))
 
+    def finished(self, state: State) -> State:
+        """A run that has ended on a sample gets the value and the gradient of all the rows."""
+        if self.plan.batches is None or not (is_traced(state.done) or state.done):
+            return state
+        return state._with(self._call(loop.finish, state._iterate))
+
     def result(self, state: State) -> Result:
         return result_of(state, self.given.bounds)
 
@@ -112,6 +118,10 @@ def _timed(job: Job, state: State) -> Callable[..., LoopState]:
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:
+    return job.finished(_step(job, state, callback))
+
+
+def _step(job: Job, state: State, callback: Callback | None) -> State:
     nit = state._iterate.counts.nit
     # A pause that lay on the state's devices would compile the loop again.
     before = nit if is_traced(nit) else int(nit)
@@ -129,7 +139,7 @@ def run(job: Job, state: State, callback: Callback | None, progress: bool = Fals
         return _compiled_with_bar(job, state, callback, bar)
     if callback is not None:
         return lax.while_loop(lambda s: ~s.done, lambda s: step(job, s, callback), state)
-    return state._with(job.advance(state._iterate))
+    return job.finished(state._with(job.advance(state._iterate)))
 
 
 class _Pace:
@@ -176,12 +186,12 @@ def _from_python(
                 iterate = advance(state._iterate, nit=int(counts.nit) + 1)
             # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
             iterate.ending.block_until_ready()
-            state = state._with(iterate)
+            state = job.finished(state._with(iterate))
             result = job.result(state)
             if bar is not None:
-                bar.show(progress_bar.glance(iterate))
+                bar.show(progress_bar.glance(state._iterate))
             if callback is not None:
-                state = report(state, counts.nit, callback)
+                state = job.finished(report(state, counts.nit, callback))
     except KeyboardInterrupt as interrupt:
         # New work would queue behind the abandoned stretch. Reading this result needs none.
         result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
@@ -228,7 +238,8 @@ def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: B
         state, pause = carry
         if callback is not None:
             return show(step(job, state, closing_on_error), first=False)
-        return show(state._with(job.advance(state._iterate, half_cost=pause)), first=False)
+        state = state._with(job.advance(state._iterate, half_cost=pause))
+        return show(job.finished(state), first=False)
 
     # The host's answer, 0 at the end, is the same for every member of a batch.
     return lax.while_loop(lambda carry: carry[1] > 0, stretch, show(state, first=True))[0]

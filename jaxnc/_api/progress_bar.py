@@ -20,11 +20,13 @@ class Glance(NamedTuple):
     fun: Array
     grad_norm: Array
     used: Array  # steps along negative curvature
+    sample: Array | int = 0  # its rows, or 0 for all of them
 
 
 def glance(it: LoopState) -> Glance:
     counts = it.counts
-    return Glance(it.done, counts.half_cost, counts.nit, it.point.fun, it.grad_norm, counts.used)
+    seen = Glance(it.done, counts.half_cost, counts.nit, it.point.fun, it.grad_norm, counts.used)
+    return seen if it.sample is None else seen._replace(sample=it.sample.size)
 
 
 @jax.custom_batching.custom_vmap
@@ -55,6 +57,8 @@ class Bar:
             f"loss={float(seen.fun):.6g}, |g|={float(seen.grad_norm):.2e}, "
             f"negative curvature={int(seen.used)}"
         )
+        if seen.sample:
+            text += f", sample={int(seen.sample):,} rows"
         if self._bar is None:
             # Any value of `disable` would override the user's TQDM_DISABLE.
             silence = {"disable": True} if jax.process_index() else {}

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnc import _checks
@@ -24,20 +26,27 @@ from jaxnc._method import state as loop_state
 from jaxnc._method.method import Method
 from jaxnc._method.plan import Given, Plan, may_replace_cg, probe_cap
 from jaxnc._method.records import Ending, Limits
+from jaxnc._method.state import Sample
 from jaxnc._precondition.automatic import automatic, may_be_sparse
 from jaxnc._precondition.given import Identity, UserFunction
 from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, check_size
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
+from jaxnc._tracing.batches import Batches, SampledMean, holds_sampled_mean, stage_batches
 from jaxnc._tracing.mesh import under_mesh_of
-from jaxnc._tracing.objective import Staged, check_hvp, stage_objective
+from jaxnc._tracing.objective import Inputs, Staged, check_hvp, stage_objective
 from jaxnc._tracing.parameters import Layout, PyTree, warn_of_fixed_floats
 from jaxnc._tracing.squares import SumOfSquares
 
 DEFAULT_MAX_STEPS = 50_000
 _BYTES_PER_RECORD = 52  # in float64
+_NOT_SAMPLED = (
+    "Inside another function, mean_loss(..., sampled=True) uses all the rows in every step. Give "
+    "it to minimize or Solver itself, with the data set in args, and put any penalty in its loss."
+)
 
 PreconditionerOption = str | Preconditioner | Callable[..., PyTree] | None
+StagedBatches = tuple[Batches, Inputs] | None
 
 
 class Solver:
@@ -164,7 +173,7 @@ class Solver:
         layout, x, frozen = Layout.split(x0, space=space)
         warn_of_fixed_floats(x0, "x0")
         bounds = self._box(layout, x)
-        staged = self._stage(layout, x, frozen, args)
+        staged, batches = self._stage(layout, x, frozen, args)
         chosen = self._preconditioner or automatic(
             layout.space, layout.dtype, staged.objective, may_replace_cg(self._method), bool(bounds)
         )
@@ -174,8 +183,8 @@ class Solver:
         labels = Labels(
             layout, staged.aux, hvp, chosen, is_automatic, may_be_sparse(staged.objective)
         )
-        state = State(iterate, frozen, labels, self._stamp(labels))
-        return self._job(staged, state, bounds, args), state
+        state = _with_sample(State(iterate, frozen, labels, self._stamp(labels)), batches, True)
+        return self._job(staged, batches, state, bounds, args), state
 
     def _box(self, layout: Layout, x: Vector) -> tuple[Vector, Vector] | None:
         """The bounds as vectors. Steps from plain Python share them."""
@@ -217,31 +226,37 @@ class Solver:
         state = self._accepted(state)
         if batch := state._iterate.ending.shape:
             raise ValueError(f"state holds a batch of runs, of shape {batch}. Use jax.vmap.")
-        staged = self._stage(state._labels.layout, state._iterate.point.x, state._frozen, args)
-        state = _with_outputs_of(staged, state, new_args)
+        layout, x = state._labels.layout, state._iterate.point.x
+        staged, batches = self._stage(layout, x, state._frozen, args)
+        state = _with_sample(_with_outputs_of(staged, state, new_args), batches, new_args)
         if self._history is not None:
             state = _with_room_for(self._history, state)
-        bounds = self._box(state._labels.layout, state._iterate.point.x)
-        job = self._job(staged, state, bounds, args)
+        job = self._job(staged, batches, state, self._box(layout, x), args)
         return job, state if new_args else state._with(job.within_bounds(state._iterate))
 
     def _stage(
         self, layout: Layout, x: Vector, frozen: list[Array], args: tuple[Any, ...]
-    ) -> Staged:
-        return stage_objective(
-            under_mesh_of((x, args), self._fun),
-            layout,
-            x,
-            frozen,
-            args,
-            has_aux=self._has_aux,
-            hvp=self._hvp,
-            preconditioner=self._apply,
-        )
+    ) -> tuple[Staged, StagedBatches]:
+        """The objective, and that of a batch if the run is to take samples."""
+
+        def stage(fun: Any, args: tuple[Any, ...], hvp: Any, **options: Any) -> Staged:
+            fun = under_mesh_of((x, args), fun)
+            return stage_objective(fun, layout, x, frozen, args, hvp=hvp, **options)
+
+        fun = self._fun
+        if isinstance(fun, SampledMean) and isinstance(args, tuple):
+            args = jax.tree.map(_on_device, args)  # once, for both traces
+        staged = stage(fun, args, self._hvp, has_aux=self._has_aux, preconditioner=self._apply)
+        if isinstance(fun, SampledMean):
+            return staged, stage_batches(fun, args, self._hvp, stage)
+        if holds_sampled_mean(staged.objective.fun):
+            warnings.warn(_NOT_SAMPLED, stacklevel=4)
+        return staged, None
 
     def _job(
         self,
         staged: Staged,
+        sampled: StagedBatches,
         state: State,
         bounds: tuple[Vector, Vector] | None,
         args: tuple[Any, ...],
@@ -256,7 +271,8 @@ class Solver:
         kind = kind._prepared(staged.objective, staged.inputs, state._labels.layout, x, bounds)
         hurried = self._gtol is not None or self._ftol is not None
         cap = probe_cap(self._method, staged.objective, hurried)
-        plan = Plan(self._method, staged.objective, kind, cap, records)
+        batches, batch_inputs = sampled or (None, None)
+        plan = Plan(self._method, staged.objective, kind, cap, records, batches)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(
@@ -268,7 +284,8 @@ class Solver:
             max_step_norm=option_arrays.scalar(longest, dtype),
             ftol=None if self._ftol is None else option_arrays.scalar(self._ftol, dtype),
         )
-        return Job(plan, Given(staged.inputs, limits, bounds), jax.grad(value), self._max_time)
+        given = Given(staged.inputs, limits, bounds, batch_inputs)
+        return Job(plan, given, jax.grad(value), self._max_time)
 
 
 def _checked_preconditioner(option: Any, method: Method) -> Preconditioner | None:
@@ -316,6 +333,23 @@ def _with_outputs_of(staged: Staged, state: State, new_args: bool) -> State:
     elif not new_args or staged.aux.structure == state._labels.aux.structure:
         return state
     return dataclasses.replace(state, _labels=dataclasses.replace(state._labels, aux=staged.aux))
+
+
+def _on_device(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and _checks.is_array(leaf) else leaf
+
+
+def _with_sample(state: State, batches: StagedBatches, new_args: bool) -> State:
+    """The state with a sample if the run takes any. Only a new start may add or drop it."""
+    it = state._iterate
+    if (it.sample is None) == (batches is None):
+        return state
+    if not new_args:
+        raise ValueError(
+            f"The state is that of a run {'without' if batches else 'with'} samples, but this fun "
+            "and these args make the other kind. Give them to Solver.refresh first."
+        )
+    return state._with(it._replace(sample=batches and Sample.none(it.point)))
 
 
 def _with_room_for(steps: int, state: State) -> State:

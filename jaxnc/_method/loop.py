@@ -1,7 +1,8 @@
 """The one loop, which repeats the iteration of `step.py` until the run is done or paused.
 
 A descent ends at a stationary point. Where the check for a saddle cannot decide there, it has the
-same descent run again from a perturbed point, so a small outer loop encloses it.
+same descent run again from a perturbed point, so a small outer loop encloses it. A run on
+a growing sample repeats both for each sample, as `sampling.py` directs.
 """
 
 import functools
@@ -14,6 +15,7 @@ from jax import Array
 
 from jaxnc._linalg import backend
 from jaxnc._linalg.vectors import Vector
+from jaxnc._method import sampling
 from jaxnc._method.check import restarts
 from jaxnc._method.check.restarts import Restart
 from jaxnc._method.plan import Given, Parts, Plan, resolve
@@ -34,6 +36,11 @@ def start(plan: Plan, state: LoopState, given: Given, x: Vector, needed: Array |
     return _compiled(_start, plan)(state, given, x, needed)
 
 
+def finish(plan: Plan, state: LoopState, given: Given) -> LoopState:
+    """Evaluate on all the rows, if the run has ended on a sample. This is a small program too."""
+    return _compiled(sampling.finished, plan)(state, given)
+
+
 @functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., LoopState], plan: Plan) -> Any:
     # A jit of its own for each plan, so that leaving this cache frees the compiled code.
@@ -45,6 +52,8 @@ def _compiled(function: Callable[..., LoopState], plan: Plan) -> Any:
 
 
 def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> LoopState:
+    parts = sampling.on_rows(parts) if parts.plan.batches else parts
+
     def begun(state: LoopState) -> LoopState:
         state = reopened(state, parts.box.projected(x) if parts.box else x)
         point = parts.evaluated(state.point.x)
@@ -52,20 +61,34 @@ def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> L
             parts.grad_norm(point),
             parts.box.is_empty() if parts.box else jnp.bool_(False),
         )
-        return state._replace(
+        state = state._replace(
             point=point,
             grad_norm=grad_norm,
             counts=state.counts.plus(nfev=1, njev=1, half_cost=2),
             learned=parts.plan.preconditioner._restart(state.learned, point.grad),
             progress=parts.stopping.at_start(state.progress, point.fun, grad_norm, empty),
         )
+        return sampling.started(parts, state) if parts.plan.batches else state
 
     return begun(state) if needed is None else backend.when(needed, begun, state)
 
 
 def _advance(parts: Parts, state: LoopState, pause: Tally) -> LoopState:
-    def is_early(state: LoopState) -> Array:
-        return (state.counts.nit < pause.nit) & (state.counts.half_cost < pause.half_cost)
+    if parts.plan.batches is None:
+        return _descend(parts, state, pause)
+    return backend.while_loop(
+        lambda now: ~now.done & _is_before(pause, now),
+        lambda now: sampling.one_round(parts, now, pause, _descend),
+        state,
+    )
+
+
+def _is_before(pause: Tally, state: LoopState) -> Array:
+    return (state.counts.nit < pause.nit) & (state.counts.half_cost < pause.half_cost)
+
+
+def _descend(parts: Parts, state: LoopState, pause: Tally) -> LoopState:
+    is_early = functools.partial(_is_before, pause)
 
     def mode_of(state: LoopState, live: Array) -> Mode:
         # Under `vmap`, a finished member may spend nothing, so its inner loops end at once.

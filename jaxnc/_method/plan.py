@@ -22,6 +22,7 @@ from jaxnc._method.state import LoopState
 from jaxnc._method.stopping import StoppingTest
 from jaxnc._precondition.hessian import CHEAP_FLOPS, Hessian
 from jaxnc._precondition.protocol import Preconditioner, Subproblem
+from jaxnc._tracing.batches import Batches
 from jaxnc._tracing.objective import Inputs, Objective
 
 _LONGEST_EXACT_PROBE = 2000  # beyond half as many parameters, factorising costs more than products
@@ -40,6 +41,7 @@ class Plan:
     preconditioner: Preconditioner
     probe_cap: int  # the least cap on the probe's iterations
     records: bool  # keep `LoopState.record` up to date
+    batches: Batches | None = None  # the data set of a sampled run
 
 
 class Given(NamedTuple):
@@ -48,6 +50,7 @@ class Given(NamedTuple):
     inputs: Inputs
     limits: Limits
     bounds: tuple[Vector, Vector] | None
+    batch_inputs: Inputs | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,35 @@ from jaxnc._method.stopping import Progress
 from jaxnc._precondition.protocol import Preconditioner
 
 
+class Sample(NamedTuple):
+    """What `sampling.py` carries. A round is the steps on one sample."""
+
+    size: Array  # the rows that the point was evaluated on, or 0 for all of them
+    level: Array  # how often the next sample has grown
+    shuffle: Array  # the number of the shuffle that this one is from
+    first: Array  # its first batch there
+    last_nit: Array  # the round ends with this step
+    due: Array  # it has ended
+    failed: Array  # and the next is to begin from `anchor` again
+    rounds: Array  # that `mean` holds
+    repeats: Array  # the earlier rounds of this size
+    half_cost: Array  # of the run before this round, rounded up
+    credit: Array  # what that rounding added
+    work: Array  # this round's half cost, in gradients of its own sample
+    surplus: Array  # of the latest rounds' real reductions, over the share that is asked of them
+    fun: Array  # where the round began
+    anchor: Vector  # x there
+    mean: Vector
+    first_grad: Vector  # of all the rows, at `LoopState.start`
+
+    @staticmethod
+    def none(start: Point) -> "Sample":
+        zero, no, x = jnp.int32(0), jnp.bool_(False), start.x
+        place = zero, zero, zero, zero, zero, no, no, zero, zero
+        accounts = zero, jnp.float32(0), zero, jnp.zeros((), x[0].dtype)
+        return Sample(*place, *accounts, start.fun, x, x, start.grad)
+
+
 class LoopState(NamedTuple):
     """The run between two steps. It can exist before any evaluation.
 
@@ -36,6 +65,7 @@ class LoopState(NamedTuple):
     record: Record
     history: Record | None
     seconds: Array  # that `max_time` has counted since the last `init` or `refresh`
+    sample: Sample | None = None  # only in a run on a growing sample
 
     @property
     def ending(self) -> Array:

@@ -64,8 +64,9 @@ NAMES = {
     "record": "record",
     "history": "history",
     "seconds": "seconds",
+    "sample": "sample",
 }
-_VECTORS = re.compile(r"x|grad|start|preconditioner\.\w+")
+_VECTORS = re.compile(r"x|grad|start|preconditioner\.\w+|sample\.(anchor|mean|first_grad)")
 
 
 def name_of(path: str, names: Mapping[str, str]) -> str | None:

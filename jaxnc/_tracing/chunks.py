@@ -28,3 +28,15 @@ def take(dataset: Any, blocks: int, start: Array | int, count: int) -> Any:
         return part.reshape(blocks * count, *row_shape)
 
     return jax.tree.map(part_of, dataset)
+
+
+def pick(dataset: Any, blocks: int, places: Array) -> Any:
+    """The rows at these places of each block."""
+
+    def part_of(leaf: Array) -> Array:
+        row_shape = leaf.shape[1:]
+        by_block = leaf.reshape(blocks, len(leaf) // blocks, *row_shape)
+        part = by_block.at[:, places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return part.reshape(blocks * len(places), *row_shape)
+
+    return jax.tree.map(part_of, dataset)
