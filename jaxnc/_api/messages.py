@@ -97,6 +97,11 @@ OLDER_CHECK = (
     "Solver.refresh and Solver.run check it again."
 )
 FLOAT64 = "Or try float64."
+PATTERN_MISSED = (
+    "The pattern of Sparse misses entries of the Hessian here, or the products are too inexact. So "
+    "the check proves nothing, and this may be a saddle. Add the entries, or let Sparse() detect "
+    "them."
+)
 SPARSE = (
     "If each term of the loss involves only a few parameters, as on a mesh, "
     "preconditioner=jaxnc.preconditioners.Sparse() takes few steps and checks exactly."

@@ -107,11 +107,14 @@ class Result:
             )
         return "\n".join([f"{converged} of {endings.size} runs converged.", *lines])
 
+    @property
+    def _coarse(self) -> bool:
+        return bool(self._labels.layout.eps > np.finfo(float).eps) or self.fun.dtype != np.float64
+
     def _message_for(self, ending: int) -> str:
-        coarse = self._labels.layout.eps > np.finfo(float).eps or self.fun.dtype != np.float64
         rounding_may_be_why = ending in (Ending.NO_PROGRESS, Ending.CURVATURE_UNUSABLE)
         return messages.ENDINGS[ending] + (
-            f" {messages.FLOAT64}" if coarse and rounding_may_be_why else ""
+            f" {messages.FLOAT64}" if self._coarse and rounding_may_be_why else ""
         )
 
     def _notes(self, ending: int) -> Iterator[str]:
@@ -119,11 +122,16 @@ class Result:
         if is_traced((self._doubt, self.min_curvature, self.nhev)):
             return
         doubt, succeeded = int(self._doubt), ending < Ending.MAX_STEPS
-        if ending == Ending.WITHIN_FTOL and self.min_curvature < 0:
+        unproved = self.preconditioner == "sparse" and doubt == Doubt.SINGULAR
+        if unproved and self.curvature_bound == -np.inf:
+            yield messages.PATTERN_MISSED
+        elif ending == Ending.WITHIN_FTOL and self.min_curvature < 0:
             yield messages.WITHIN_FTOL
         elif succeeded and ending != Ending.FLAT:
             older = doubt == Doubt.UNCHECKED and not np.isnan(self.min_curvature)
             yield messages.OLDER_CHECK if older else messages.DOUBTS[doubt]
+            if unproved and self._coarse:  # a fine mesh is singular to float32
+                yield messages.FLOAT64
         laboured = self.nhev >= _MANY_PRODUCTS or (succeeded and doubt == Doubt.CUT_SHORT)
         if laboured and self._labels.automatic and self._labels.may_be_sparse:
             yield messages.SPARSE

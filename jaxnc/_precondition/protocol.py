@@ -185,6 +185,10 @@ def check_whole(name: str, x: Vector) -> None:
 def check_size(name: str, what: str, needed: int, limit: int, remedy: str) -> None:
     if needed > limit:
         raise ValueError(
-            f"{name} needs {needed / 2**30:,.2f} GiB of memory for {what}, over the limit of "
-            f"{limit / 2**30:,.2f} GiB. {remedy}"
+            f"{name} needs {_in_words(needed)} of memory for {what}, over the limit of "
+            f"{_in_words(limit)}. {remedy}"
         )
+
+
+def _in_words(size: int) -> str:
+    return f"{size / 2**30:,.2f} GiB" if size >= 2**27 else f"{size:,} bytes"

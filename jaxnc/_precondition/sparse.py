@@ -47,7 +47,7 @@ class Sparse(Preconditioner):
     Attributes:
         pattern: Where H may have entries, in the order of `ravel_pytree(x0)`: a SciPy sparse matrix
             or a `BCOO`. One triangle is enough. None detects it, which needs the extra `sparse`.
-        max_bytes: A larger factor is refused with an error. A run holds up to three.
+        max_bytes: A larger factor is refused with an error. A run needs two to four times as much.
     """
 
     pattern: Any = None
@@ -108,8 +108,8 @@ class Analysed(Preconditioner):
     def _inverse(
         self, objective: Objective, product: LinearMap, x: Vector, free: Vector | None
     ) -> LinearMap:
-        # Where H is singular, the least shift would blow rounding errors up into rigid motions.
-        shift = objective.eps**0.75
+        # With a small shift, rounding errors along H's null space would keep the solve from ending.
+        shift = objective.eps**0.25
         found = sparse_factors.factorised(
             self.structure, objective, product, _normal(x), free, shift
         )

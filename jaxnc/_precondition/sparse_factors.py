@@ -6,7 +6,7 @@ bisection on the shift brackets its least eigenvalue, and a negative shift prove
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -144,11 +144,11 @@ def factorised(
     product: LinearMap,
     normal: Vector,
     free: Vector | None,
-    added: float = 0.0,
+    singular_shift: float | None = None,
 ) -> SparseFactors:
     """`product` is with H on the `free` entries, and `normal` is a standard normal vector.
 
-    The shift is at least `added`.
+    With `singular_shift`, a matrix that is not clearly definite is shifted by at least that.
     """
     exact = objective.hvp_name != "finite-difference"
     hessian, sums, misfit = measured(structure, product, normal, exact)
@@ -169,12 +169,13 @@ def factorised(
     floor = ROUNDING_MULTIPLE * eps + jnp.max(shares * scaled_sums)
     complete = jnp.all(shares <= eps ** (0.5 if exact else 0.25))
 
-    least_shift = jnp.asarray(_LEAST_SHIFT * eps + added, units.dtype)
+    least_shift = jnp.asarray(singular_shift or _LEAST_SHIFT * eps, units.dtype)
+    first_shift = -jnp.where(finite, floor, 0) if singular_shift else least_shift
     # By Gershgorin's theorem, the greatest shift is enough.
     greatest = jnp.where(finite, 2 * jnp.maximum(jnp.max(scaled_sums), 1), least_shift)
     # An entry that f does not use must stay where it is, so d leaves it out.
     start = jnp.where(sums > 0, _reordered(structure, vectors.ravel(normal)), 0)
-    found = _least_shifted(structure, matrix, start, least_shift, greatest)
+    found = _least_shifted(structure, matrix, start, first_shift, least_shift, greatest)
     figures = floor, complete, norm, curvatures, finite
     return SparseFactors(
         structure,
@@ -198,11 +199,17 @@ class _Bracket(NamedTuple):
 
 
 def _least_shifted(
-    structure: Structure, matrix: banded.Matrix, start: Array, least: Array, greatest: Array
+    structure: Structure,
+    matrix: banded.Matrix,
+    start: Array,
+    first: Array,
+    least: Array,
+    greatest: Array,
 ) -> _Bracket:
     """Bisect for about the least shift with which the matrix has a factor.
 
-    Each factor gives a direction, and a shift under minus its curvature cannot be enough.
+    The trials begin with `first` and then `least`. Each factor gives a direction, and a shift under
+    minus its curvature cannot be enough.
     """
 
     def factor_for(shift: Array) -> banded.Factor:
@@ -217,17 +224,18 @@ def _least_shifted(
 
         shifted = factor.definite & (shift > least)
         direction, curvature = backend.when(shifted, softest, (now.direction, now.curvature))
-        low = jnp.where(factor.definite, jnp.fmax(now.low, -curvature), shift)
+        low = jnp.where(factor.definite, jnp.fmax(now.low, -curvature), jnp.fmax(now.low, shift))
         high = jnp.where(factor.definite, shift, now.high)
         close = high <= _BRACKET * low
         aimed = shifted & (low > now.low)
         trial = jnp.where(close, high, jnp.where(aimed, _AIM * low, jnp.sqrt(low * high)))
+        trial = jnp.where(shift < least, least, trial)
         low = jnp.where(factor.definite & close, high, low)
         return _Bracket(low, high, trial, factor, direction, curvature)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_for, least))
-    first = _Bracket(least / 2, greatest, least, blank, jnp.zeros_like(start), jnp.ones_like(least))
-    return backend.while_loop(lambda now: now.low < now.high, narrowed, first)
+    wide = _Bracket(least / 2, greatest, first, blank, jnp.zeros_like(start), jnp.ones_like(least))
+    return backend.while_loop(lambda now: now.low < now.high, narrowed, wide)
 
 
 def _factor(structure: Structure, matrix: banded.Matrix, shift: Array) -> banded.Factor:
@@ -235,11 +243,15 @@ def _factor(structure: Structure, matrix: banded.Matrix, shift: Array) -> banded
 
 
 def _dominant(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """Lanczos's unit vector and value for the greatest eigenvalue of a semidefinite map."""
+    """A unit vector and Lanczos's value for the greatest eigenvalue of a semidefinite map.
+
+    The vector is the image of Lanczos's own. That one keeps a trace of the rough start, which on a
+    fine mesh has far more curvature than the eigenvector.
+    """
     steps, dtype = min(_LANCZOS_STEPS, len(start)), start.dtype
     negligible = math.sqrt(jnp.finfo(dtype).eps)
 
-    def extended(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Array]:
+    def extended(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], Any]:
         basis, v = carry
         basis, image = basis.at[step].set(v), apply(v)
         overlaps = vectors.contract(basis, image)
@@ -247,12 +259,12 @@ def _dominant(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
         rest -= vectors.contract(vectors.contract(basis, rest), basis)
         # Once the space is invariant, what is left is rounding error.
         new = jnp.max(jnp.abs(rest)) > negligible * jnp.max(jnp.abs(image))
-        return (basis, jnp.where(new, _unit(rest), 0)), overlaps
+        return (basis, jnp.where(new, _unit(rest), 0)), (overlaps, image)
 
     first = jnp.zeros((steps, len(start)), dtype), _unit(start)
-    (basis, _), projected = lax.scan(extended, first, jnp.arange(steps))
+    projected, images = lax.scan(extended, first, jnp.arange(steps))[1]
     weights, values = lax.linalg.eigh(projected, lower=True, symmetrize_input=False)
-    return _unit(vectors.contract(weights[:, -1], basis)), values[-1]
+    return _unit(vectors.contract(weights[:, -1], images)), values[-1]
 
 
 def _reordered(structure: Structure, v: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxnc
 from jaxnc import problems
+from jaxnc._api.hessian_tools import shared
 from jaxnc.preconditioners import Sparse
 
 N = 40
@@ -151,7 +152,7 @@ def test_a_pattern_is_in_the_order_of_ravel_pytree():
         (
             {"pattern": CHAIN, "max_bytes": 1000},
             ValueError,
-            "bandwidth of 1 and a border of 0.*Raise max_bytes",
+            "6,528 bytes.*bandwidth of 1 and a border of 0.*1,000 bytes. Raise max_bytes",
         ),
         ({"max_bytes": 0}, ValueError, "max_bytes must be"),
     ],
@@ -167,19 +168,22 @@ def test_a_pattern_is_checked_again_for_new_indices():
         analysed(wells, jnp.zeros(N), (LINKS * 7 % N,), Sparse(CHAIN))
 
 
-def test_a_run_leaves_a_saddle_and_resumes_with_the_pattern_given_or_detected(tmp_path, asdex):
-    problem = problems.get("plate", 64)
-    fun, x0, detected = problem.fun, problem.x0, jaxnc.Solver(problem.fun, preconditioner=Sparse())
-    result = jaxnc.minimize(fun, x0, preconditioner=Sparse())
-    assert result.success and result.preconditioner == "sparse" and result.nit <= 10
+@pytest.mark.parametrize("detected", [False, True])
+def test_a_run_leaves_a_saddle_and_resumes_from_a_checkpoint(detected, tmp_path, request):
+    problem, grid = problems.get("plate", 64), np.argwhere(np.ones((8, 8)))
+    fun, x0 = problem.fun, problem.x0
+    given = Sparse(scipy.sparse.coo_array(abs(grid[:, None] - grid).sum(-1) <= 2))
+    kind = Sparse() if detected and request.getfixturevalue("asdex") else given
+    result = jaxnc.minimize(fun, x0, preconditioner=kind)
+    assert result.certified and result.preconditioner == "sparse" and result.nit <= 10
     least = np.linalg.eigvalsh(jax.jit(jax.hessian(fun))(result.x).reshape(64, 64))[0]
     assert 0 < result.curvature_bound <= least and np.isclose(result.min_curvature, least, 1e-3)
 
-    jaxnc.checkpoint.save(tmp_path / "run", detected.step(detected.init(x0)))
-    given = jaxnc.Solver(fun, preconditioner=Sparse(analysed(fun, x0).pattern.matrix))
-    for solver in (detected, given):
-        state = solver.run(jaxnc.checkpoint.restore(tmp_path / "run", solver.init(x0)))
-        np.testing.assert_array_equal(state.x, result.x)
+    first, second = (jaxnc.Solver(fun, preconditioner=k) for k in (kind, given))
+    jaxnc.checkpoint.save(tmp_path / "run", first.step(first.init(x0)))
+    state = second.run(jaxnc.checkpoint.restore(tmp_path / "run", second.init(x0)))
+    np.testing.assert_array_equal(state.x, result.x)
+    assert second.result(state).certified
 
 
 def test_a_mesh_with_free_rigid_motions_ends_as_a_singular_success():
@@ -197,11 +201,14 @@ def test_a_mesh_with_free_rigid_motions_ends_as_a_singular_success():
     pattern = scipy.sparse.kron(springs + scipy.sparse.eye_array(48), np.ones((2, 2)))
     result = jaxnc.least_squares(stretches, x0, preconditioner=Sparse(pattern))
     assert result.success and result.nit <= 40 and result.grad_norm < 1e-8
+    assert result.singular and not result.certified and result.nhev < 1000
     assert -1e-10 < result.curvature_bound <= 0 and "singular" in result.message
     assert np.abs(result.x.mean(0) - x0.mean(0)).max() < 0.1
 
 
-def test_a_batch_with_bounds_in_float32_and_the_derivatives_of_its_solutions():
+def test_a_batch_with_bounds_in_float32_and_the_derivatives_of_its_solutions(monkeypatch):
+    # Without the factors, the linear solve would need about N products.
+    monkeypatch.setattr(shared, "allowance", lambda *_: np.int32(12))
     upper = jnp.where(jnp.arange(N) < 5, 0.5, 2).astype("float32")
 
     def solved(tilt):
@@ -212,7 +219,7 @@ def test_a_batch_with_bounds_in_float32_and_the_derivatives_of_its_solutions():
 
     tilts = jnp.array([-0.5, 0.1], "float32")
     slopes, results = jax.jit(jax.vmap(jax.grad(solved, has_aux=True)))(tilts)
-    assert results.success.all() and (results.curvature_bound > 0).all()
+    assert results.certified.all() and (results.curvature_bound > 0).all()
     hessian = jax.jit(jax.hessian(wells))
     for x, slope in zip(results.x, slopes, strict=True):
         free = x < upper
@@ -221,14 +228,22 @@ def test_a_batch_with_bounds_in_float32_and_the_derivatives_of_its_solutions():
         np.testing.assert_allclose(slope, -np.linalg.inv(face).sum(), rtol=1e-4)
 
 
-def test_a_pattern_that_misses_entries_unseen_earns_no_bound():
+def test_a_pattern_that_misses_entries_unseen_earns_no_certificate():
     solve = jaxnc.Solver(wells, preconditioner=Sparse(CHAIN), max_steps=500)
     run = jax.jit(
         lambda links: solve.result(solve.run(solve.init(jnp.full(N, 0.8), (links,)), (links,)))
     )
     right, wrong = run(LINKS), run(np.where(LINKS == 1, 20, LINKS))
-    assert right.success and right.curvature_bound > 0
-    assert wrong.fun < 1e-8 and wrong.curvature_bound == -np.inf
+    assert right.certified and "pattern" not in right.message
+    assert wrong.fun < 1e-8 and wrong.curvature_bound == -np.inf and not wrong.certified
+    assert "misses entries" in wrong.message and "singular" not in wrong.message
+
+
+def test_a_chain_too_fine_for_float32_is_not_certified_and_is_advised_float64():
+    problem = problems.get("phase_field", 20_000)
+    kind = Sparse(scipy.sparse.eye_array(20_000, k=1))
+    result = jaxnc.minimize(problem.fun, problem.x0.astype("float32"), preconditioner=kind)
+    assert not result.certified and "float64" in result.message
 
 
 def test_entries_behind_stop_gradient_stay_and_the_rest_converge():

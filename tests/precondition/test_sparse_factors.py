@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnc._linalg import ordering
+from jaxnc._linalg import ordering, symmlq
+from jaxnc._linalg.lanczos import Operator
 from jaxnc._linalg.pattern import Pattern
 from jaxnc._precondition import sparse_factors
+from jaxnc._precondition.sparse import Analysed
 
 N, TOLERANCE = 102, 1e-13
 
@@ -129,3 +131,41 @@ def test_a_product_that_is_not_finite_is_reported(value):
 def test_the_zero_matrix_is_singular():
     found = read(np.zeros((N, N)))
     assert found.finite and found.singular and found.norm == found.least == found.bound == 0
+
+
+def test_on_a_fine_chain_the_direction_is_as_smooth_as_the_eigenvector():
+    n = 100_000
+    pattern = Pattern(np.arange(n - 1), np.arange(1, n), n)
+    structure = ordering.structure_of(pattern, ordering.ordered(pattern))
+    objective = types.SimpleNamespace(eps=np.finfo(float).eps, hvp_name="forward")
+
+    def product(v):
+        return [-jnp.diff(jnp.pad(v[0], 1), 2) - 100 / n**2 * v[0]]
+
+    @jax.jit
+    def curvature(normal):
+        return sparse_factors.factorised(structure, objective, product, [normal], None).curvature
+
+    found = curvature(np.random.default_rng(0).normal(size=n))
+    np.testing.assert_allclose(found, (np.pi**2 - 100) / 2 / n**2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("least", "products"), [(1e-10, 12), (0, 40)])
+def test_the_inverse_serves_a_linear_solve_even_with_a_null_space(least, products):
+    pattern = Pattern(*np.nonzero(entries()), N)
+    kind = Analysed(pattern, ordering.structure_of(pattern, ordering.ordered(pattern)))
+    objective = types.SimpleNamespace(eps=float(np.finfo(float).eps), hvp_name="forward")
+
+    @jax.jit
+    def solved(matrix, b):
+        def product(v):
+            return [matrix @ v[0]]
+
+        operator = Operator(product, kind._inverse(objective, product, [b], None), objective.eps)
+        return symmlq.solve(operator, [b], None, jnp.int32(products))[0]
+
+    for seed in range(20):
+        matrix = laplacian(seed) + least * np.eye(N)
+        b = np.random.default_rng(seed).normal(size=N)
+        b = b if least else matrix @ b
+        np.testing.assert_allclose(matrix @ solved(matrix, b), b, atol=1e-3 if least else 1e-9)
