@@ -11,7 +11,7 @@ import optax
 
 import jaxnc
 from jaxnc import problems
-from jaxnc._benchmark import burgers, demo, large, machine, paper, race, solvers, suites
+from jaxnc._benchmark import burgers, demo, large, machine, paper, race, solvers, sparse, suites
 from jaxnc._benchmark.text import Table
 from jaxnc._benchmark.timing import GTOL, timed
 
@@ -57,7 +57,7 @@ def _solve(options: argparse.Namespace) -> int:
 def _benchmark(options: argparse.Namespace) -> int:
     chosen = options.suite or (() if options.problems else suites.DEFAULT)
     raced = [suite for suite in suites.RACED if suite in chosen]
-    others = [suite for suite in ("large", "burgers") if suite in chosen or not chosen]
+    others = [suite for suite in ("large", "burgers", "sparse") if suite in chosen or not chosen]
     named = _checked(options.problems or (), [*(raced or suites.RACED), *others])
 
     def selected(*group: str) -> list[str]:
@@ -74,6 +74,8 @@ def _benchmark(options: argparse.Namespace) -> int:
         problems=selected(*suites.RACED),
         solvers=[name for name in solvers.ALL if name in wanted],
         large=selected("large"),
+        sparse=selected("sparse"),
+        sparse_scaling="sparse-scaling" in chosen,
         batch="batch" in chosen,
         burgers="burgers" in selected("burgers"),
         burgers_residuals="burgers_residuals" in selected("burgers"),
@@ -149,7 +151,8 @@ def _parser() -> argparse.ArgumentParser:
         description=f"The suites {', '.join(suites.RACED)} measure warm time to a gradient norm of"
         f" {GTOL:g}. The others choose their own solvers: large measures time to a loss, batch"
         " many fits under vmap, burgers accuracy in equal time, compile the time to trace and"
-        " compile, and scaling time and memory as n grows. With JAX_COMPILATION_CACHE_DIR set, a"
+        " compile, scaling time and memory as n grows, sparse time to the least value with"
+        " Sparse(), and sparse-scaling its growth with n. With JAX_COMPILATION_CACHE_DIR set, a"
         " later run reuses the programs of an earlier one, and compile times are left out.",
     )
     benchmark.set_defaults(run=_benchmark)
@@ -194,8 +197,8 @@ def _parser() -> argparse.ArgumentParser:
     benchmark.add_argument(
         "--seconds",
         type=_positive_number,
-        help=f"each solver's time in large (default: {large.SECONDS:g}) and in burgers (default:"
-        f" {burgers.SECONDS:g})",
+        help=f"each solver's time in large (default: {large.SECONDS:g}), in burgers (default:"
+        f" {burgers.SECONDS:g}) and in sparse (default: {sparse.SECONDS:g})",
     )
     benchmark.add_argument(
         "--accelerator",

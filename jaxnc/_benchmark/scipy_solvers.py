@@ -50,13 +50,13 @@ def _compiled(
 
 
 class ScipyRunner:
-    """`scipy.optimize.minimize`, stopped as soon as the gradient is small."""
+    """`scipy.optimize.minimize`, stopped as soon as the gradient is small, or f at a `target`."""
 
-    def __init__(self, problem: Problem, method: str) -> None:
+    def __init__(self, problem: Problem, method: str, target: float | None = None) -> None:
         optimize = require("scipy.optimize", "benchmark")
         self._minimize = optimize.minimize
         self._threads = require("threadpoolctl", "benchmark").ThreadpoolController()
-        self._method = method
+        self._method, self._target = method, target
         self._flat = flat = flatten(problem)
         self._x0 = flat.x0
         self._bounds = optimize.Bounds(flat.lower, flat.upper) if flat.bounded else None
@@ -76,9 +76,14 @@ class ScipyRunner:
         self._allowance = seconds
         return self.repeat()
 
+    def _has_arrived(self, x: np.ndarray, value: np.ndarray, grad: np.ndarray) -> bool:
+        if self._target is None:
+            return self._flat.grad_norm(x, grad) <= GTOL
+        return bool(value <= self._target)
+
     def repeat(self) -> Run:
         iterate, steps, cost = self._x0, 0, 0.0
-        small_at = None  # The last point evaluated, if its gradient is small.
+        small_at = None  # The last point evaluated, if the run may stop there.
 
         def charge(work: float) -> None:
             nonlocal cost
@@ -90,7 +95,7 @@ class ScipyRunner:
             nonlocal iterate, small_at
             charge(1)
             value, grad = map(np.asarray, self._value_and_grad(x, self._args))
-            small_at = x.copy() if self._flat.grad_norm(x, grad) <= GTOL else None
+            small_at = x.copy() if self._has_arrived(x, value, grad) else None
             if small_at is not None and self._method == "TNC":  # Its callback cannot stop it.
                 iterate = small_at
                 raise _Abandon

@@ -21,6 +21,7 @@ from jaxnc._benchmark import (
     race_tables,
     scaling,
     solvers,
+    sparse,
     summary,
 )
 from jaxnc._benchmark.burgers import DRAWS
@@ -30,7 +31,7 @@ from jaxnc._optional import require
 
 DEFAULT = ("cute", "learning")
 RACED = ("cute", "small", "learning", "tuning", "untuned", "bounded")
-SUITES = (*RACED, "large", "batch", "burgers", "compile", "scaling")
+SUITES = (*RACED, "large", "batch", "burgers", "compile", "scaling", "sparse", "sparse-scaling")
 
 _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
 
@@ -44,6 +45,8 @@ _TABLES: dict[str, Callable[[Any], Table]] = {
     "compile": compilation.table,
     "compile_leaves": compilation.leaves_table,
     "scaling": scaling.table,
+    "sparse": sparse.table,
+    "sparse_scaling": sparse.growth_table,
 }
 
 
@@ -59,6 +62,8 @@ class Settings:
     repeats: int
     quick: bool
     large: Sequence[str] = ()
+    sparse: Sequence[str] = ()
+    sparse_scaling: bool = False
     batch: bool = False
     burgers_residuals: bool = False
     compile: bool = False
@@ -69,7 +74,7 @@ class Settings:
 
 def members(suite: str) -> Sequence[str]:
     """The problems of a suite that can be run alone."""
-    if suite in (*RACED, "large"):
+    if suite in (*RACED, "large", "sparse"):
         return problems.names(suite)
     return burgers.PROBLEMS if suite == "burgers" else ()
 
@@ -116,6 +121,8 @@ def _check_means(settings: Settings) -> None:
     solvers.check_installed(settings.solvers if settings.problems else ())
     if settings.batch:
         require("optimistix", "benchmark")
+    if settings.sparse:
+        require("threadpoolctl", "benchmark")
     if settings.large or settings.compile:
         require("sklearn.datasets", "benchmark")
         require("PIL", "benchmark")
@@ -132,6 +139,11 @@ def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any
     for name in settings.large:
         problem = problems.get(name, seed=seed, accelerator=accelerator)
         yield "large", large.measure(problem, settings.seconds or large.SECONDS, settings.repeats)
+    for name in settings.sparse:
+        seconds = settings.seconds or sparse.SECONDS
+        yield "sparse", sparse.measure(problems.get(name), seconds, settings.repeats)
+    for name, n in sparse.SIZES if settings.sparse_scaling else ():
+        yield "sparse_scaling", sparse.grown(problems.get(name, n), settings.repeats)
     if settings.batch:
         count = batch.ACCELERATOR_FITS if accelerator else batch.FITS
         yield "batch", batch.measure(count, seed, settings.repeats)
