@@ -72,11 +72,11 @@ class Armijo:
     screens: bool = False  # random directions may move frozen parameters
 
     def __call__(
-        self, origin: Point, line: Line, first: Array, mode: Mode, after_cg: Array, random: Array
+        self, origin: Point, line: Line, first: Array, mode: Mode, after_cg: Array
     ) -> SearchResult:
         """Search from α = `first`, or not at all if that is 0.
 
-        A `random` direction is screened first, if this search `screens`.
+        The random direction of a check is screened first, if this search `screens`.
         """
         zero, no, longest = (
             jnp.zeros_like(first),
@@ -93,7 +93,7 @@ class Armijo:
             saw_minus_infinity=no,
             left_domain=no,
             unexplained=zero,
-            screens=random & self.screens,
+            screens=mode.checking & self.screens,
             line=line,
             first=first,
             longest=longest,

@@ -30,9 +30,9 @@ def _searched(by, curve, upper, coefficients, wall, kind, terms):
     origin = Point([jnp.zeros(2)], *value_and_grad([jnp.zeros(2)]))
     line = Line(kind, [jnp.ones(2)], jnp.ones(()), coefficients[1], 2 * coefficients[2])
     limits = {"cost_left": terms["cost"], "max_distance": terms["longest"], "noise": terms["noise"]}
-    mode = Mode(**dict.fromkeys(Mode._fields) | limits)
+    mode = Mode(**dict.fromkeys(Mode._fields) | limits | {"checking": terms["random"]})
     line = line._replace(arc=curve and line)
-    return search(origin, line, terms["first"], mode, terms["after_cg"], terms["random"])
+    return search(origin, line, terms["first"], mode, terms["after_cg"])
 
 
 def searched(by, powers, kind=Direction.NEWTON, wall=(np.inf, 0), curve=None, upper=None, **terms):
