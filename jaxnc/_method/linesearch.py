@@ -177,10 +177,13 @@ class Armijo:
         trial, sufficient = self._tried(origin, x, now)
         finite = jnp.isfinite(trial.fun) & jnp.isfinite(trial.slope)
         acceptable, rise = sufficient & finite, (trial.fun - origin.fun).astype(now.alpha.dtype)
-        # A smooth f changes as its slope somewhere between x and the trial says. A short trial that
-        # rises by more than the slopes at both ends allow therefore measures noise.
+        # A smooth f changes as its slope somewhere between x and the trial says. A rise that the
+        # slopes at both ends cannot explain is noise, unless a shorter trial shows it was a hump.
         explained = now.alpha * jnp.maximum(jnp.abs(trial.first_slope), jnp.abs(trial.slope))
-        noisy = finite & (rise > 0) & ((rise > 2 * explained) | (trial.slope < 0))
+        still_falls = (2 * trial.first_slope < trial.slope) & (trial.slope < 0)
+        noise = jnp.where(
+            (rise > 2 * explained) | still_falls, jnp.maximum(now.unexplained, rise), 0
+        )
         now = now._replace(trials=now.trials + 1)
         after = now._replace(
             alpha=jnp.where(acceptable, self._forward(now, trial), self._backward(now, trial)),
@@ -189,7 +192,7 @@ class Armijo:
             rejected=now.rejected | ~acceptable,
             saw_minus_infinity=now.saw_minus_infinity | jnp.isneginf(trial.fun),
             left_domain=now.left_domain | ~finite,
-            unexplained=jnp.maximum(now.unexplained, jnp.where(noisy, rise, 0)),
+            unexplained=jnp.where(finite & (rise > 0), noise, now.unexplained),
         )
         return self._screened(now, after, trial)
 
