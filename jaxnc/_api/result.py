@@ -122,17 +122,19 @@ class Result:
         if is_traced((self._doubt, self.min_curvature, self.nhev)):
             return
         doubt, succeeded = int(self._doubt), ending < Ending.MAX_STEPS
+        least, bound = float(self.min_curvature), float(self.curvature_bound)
         unproved = self.preconditioner == "sparse" and doubt == Doubt.SINGULAR
-        if unproved and self.curvature_bound == -np.inf:
+        if unproved and bound == -np.inf:
             yield messages.PATTERN_MISSED
-        elif ending == Ending.WITHIN_FTOL and self.min_curvature < 0:
+        elif ending == Ending.WITHIN_FTOL and least < 0:
             yield messages.WITHIN_FTOL
         elif succeeded and ending != Ending.FLAT:
-            older = doubt == Doubt.UNCHECKED and not np.isnan(self.min_curvature)
+            doubt = Doubt.UNCHECKED if np.isnan(least) else doubt
+            older = doubt == Doubt.UNCHECKED and not np.isnan(least)
             yield messages.OLDER_CHECK if older else messages.DOUBTS[doubt]
             if unproved and self._coarse:  # a fine mesh is singular to float32
                 yield messages.FLOAT64
-        laboured = self.nhev >= _MANY_PRODUCTS or (succeeded and doubt == Doubt.CUT_SHORT)
+        laboured = int(self.nhev) >= _MANY_PRODUCTS or (succeeded and doubt == Doubt.CUT_SHORT)
         if laboured and self._labels.automatic and self._labels.may_be_sparse:
             yield messages.SPARSE
 

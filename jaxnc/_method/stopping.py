@@ -210,10 +210,10 @@ class StoppingTest:
         negligible, loose = t**2 * jnp.minimum(progress.reduction, 1), self.tolerated(progress, fun)
         judges = found.accurate & found.solved & ~report.mode.holds_bounds
         left = jnp.where(judges, jnp.maximum(report.decrement, reduction), jnp.inf)
+        # A short step may still take much of a small f, unless that is on its way to zero.
+        short = (report.relative_step <= t) & ((left <= _SLIGHT * size) | (left >= size))
         # Where the least value is approached but never reached, the step does not grow short.
-        converged = (left <= negligible) & (
-            (report.relative_step <= t) | (left <= t**2 * negligible)
-        )
+        converged = (left <= negligible) & (short | (left <= t**2 * negligible))
 
         held, gains = reduction >= report.decrement / 2, reduction > _SLIGHT * scale
         slow = (progress.window.slow >= _SLOW_WINDOWS) & (self.limits.gtol is None)

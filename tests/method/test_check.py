@@ -156,3 +156,13 @@ def test_a_stall_names_its_cause():
         lambda x: jnp.exp(-x[0]) + 1e-9 * (jnp.abs(x[1]) + x[1] ** 2) + 1e-9, [0.0, 0.3]
     )
     assert ran.status == Status.STALLED and "run far out" in ran.message and "bounds" in ran.message
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "seed"),
+    [("hidden_eigenvalue", "float32", 1003), ("distant_pose", "float64", 1001)],
+    ids=["a shallow well is descended to its bottom", "a hump along a line is not noise"],
+)
+def test_a_rare_case_comes_out_right(name, dtype, seed):
+    (outcome,) = families.run(name, dtype, [seed])
+    assert outcome.verdict == Verdict.RIGHT, outcome
