@@ -198,9 +198,9 @@ class StoppingTest:
             noise=jnp.maximum(progress.noise, jnp.where(found.accurate, noise, 0))
         )
         # Steps that only settle on a face do not count towards the length of a window.
-        window = progress.window
+        settles, window = report.mode.holds_bounds & report.counted, progress.window
         progress = progress._replace(
-            window=window._replace(nit=window.nit + (report.mode.holds_bounds & report.counted))
+            window=window._replace(nit=window.nit + settles.astype("int32"))
         )
         progress, window_reduction, long_tail = self._windowed(
             progress, report.spent, fun, stall != Ending.RUNNING
@@ -239,7 +239,9 @@ class StoppingTest:
 
         # An ordinary step's decrement is an estimate. If it passes, an accurate step follows, and
         # shows by how much the next estimate must pass.
-        target = jnp.maximum(jnp.maximum(negligible * passes, loose), self.eps**2 * size)
+        target = jnp.maximum(
+            jnp.maximum(negligible, loose) if passes else loose, self.eps**2 * size
+        )
         early = report.mode.accurate & jnp.isfinite(report.decrement) & (report.decrement > target)
         trigger = progress.trigger * jnp.where(
             early, jnp.clip(target / report.decrement, t, 0.1), 1
@@ -259,7 +261,8 @@ class StoppingTest:
     ) -> tuple[Progress, Array, Array]:
         """The history, the reduction over a window that closes now or else inf, and whether that
         window shows a long slow tail."""
-        window, (nit, half_cost), size = progress.window, spent, jnp.abs(fun)
+        window, (nit, half_cost) = progress.window, spent
+        size = jnp.abs(fun).astype(progress.reduction.dtype)
         closes = half_cost - window.half_cost >= jnp.maximum(
             _WINDOW_HALF_COST, window.half_cost // 2
         )
@@ -337,7 +340,7 @@ class StoppingTest:
         checked = old.phase == Phase.PROBE
         idle = old.idle + first_of((checked, _IDLE_PER_CHECK), (tie, _IDLE_PER_TIE), otherwise=1)
         # At a noise floor f wanders down as well as up, so one lower value shows nothing.
-        falls = old_fun - fun > self._noise(old, fun, False)
+        falls = (old_fun - fun).astype(length.dtype) > self._noise(old, fun, False)
         return old._replace(
             reduction=old.reduction + jnp.maximum(reduction, 0),
             travelled=old.travelled + length,

@@ -95,9 +95,9 @@ class DenseFactors(NamedTuple):
         singular = jnp.any(flat) | (lowest < -tolerance)
         weights = normal * jnp.where(jnp.any(flat), flat.astype(normal.dtype), lax.rsqrt(pivots))
         # With bounds, the factors have directions along the entries that are held, which D drops.
-        held = jnp.sum(jnp.where(self.scaling == 0, directions**2, 0), axis=1) > 0.5
+        held = jnp.sum(jnp.where(self.scaling[None] == 0, directions**2, 0), axis=1) > 0.5
         weights = jnp.where(held, 0, weights)
-        unscaled = directions * self.scaling
+        unscaled = directions * self.scaling[None]
         lengths = jnp.sum(unscaled**2, axis=1)
         # The trace of the inverse is at least its greatest eigenvalue.
         doubt = self.floor * jnp.sum(1 / pivots)

@@ -59,6 +59,11 @@ OPTIONS = [
     {"method": "curvilinear", "preconditioner": Dense(), "hvp": "reverse"},
     {"method": "paper", "preconditioner": lambda x, v, data: v, "check_curvature": True},
     {"method": "paper-curvilinear", "max_cost": 500, "max_step_norm": 2},
+    {"ftol": 1e-3, "bounds": (0, None)},
+    {
+        "preconditioner": jaxnc.preconditioners.Kronecker(),
+        "method": jaxnc.Method(probe_iterations=(4, 8)),
+    },
 ]
 
 

@@ -29,8 +29,8 @@ def next_round(
     and `doubt` are what it would mean without bounds.
     """
     soft, every = findings.spectrum.soft, [sign != 0 for sign in inward]
-    some, any_released = _any(every), _any(released)
-    all_released = ~_any([a & ~b for a, b in zip(every, released, strict=True)])
+    some, any_released = any_of(every), any_of(released)
+    all_released = ~any_of([a & ~b for a, b in zip(every, released, strict=True)])
 
     # Of the direction's two signs, take the one whose greatest move from a bound is inwards.
     moves = vectors.times(vectors.where(released, inward), soft)
@@ -41,7 +41,9 @@ def next_round(
     )
     kept = [sign * move > 0 for move in moves]
     shrinks = (
-        findings.has_d & _any(kept) & _any([a & ~b for a, b in zip(released, kept, strict=True)])
+        findings.has_d
+        & any_of(kept)
+        & any_of([a & ~b for a, b in zip(released, kept, strict=True)])
     )
 
     # Without negative curvature to follow, every degenerate entry moves inwards by a random amount.
@@ -65,7 +67,7 @@ def next_round(
     )
 
 
-def _any(entries: Vector) -> Array:
+def any_of(entries: Vector) -> Array:
     return jnp.any(jnp.stack([jnp.any(leaf) for leaf in entries]))
 
 

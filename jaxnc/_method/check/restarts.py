@@ -155,7 +155,7 @@ def _decided(
     limited |= jnp.abs(found.alpha) > 0
 
     # The probes that release entries from their bounds do not describe H on the interior.
-    interior = ~(vectors.largest(old.released) > 0) if old.released else jnp.bool_(True)
+    interior = ~degenerate.any_of(old.released) if old.released else jnp.bool_(True)
     model_failed = found.flat & ~flat
     figures = Certificate(spectrum.least, spectrum.bound, singular | model_failed, doubt)
     figures = vectors.select(old.rounds > 0, state.certificate.weakest(figures), figures)
