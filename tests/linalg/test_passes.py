@@ -40,7 +40,7 @@ def solve(matrix, b, m=None, *, ritz=True, probing=False, limit=300, tolerance=1
         b=[b],
         preconditioned=precondition and precondition([b]),
         limit=jnp.int32(limit),
-        allowance=jnp.int32(10_000),
+        max_products=jnp.int32(10_000),
         tolerance=jnp.asarray(tolerance, float),
         relative_shift=jnp.where(probing, 1.5e-8, 0.0),
         greatest_shift=jnp.asarray(jnp.inf),

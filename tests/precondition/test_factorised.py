@@ -27,8 +27,8 @@ def definite(n):
 
 
 def inverse(exact):
-    p = np.asarray(exact.factors.directions * exact.units)
-    return p.T / np.asarray(exact.factors.pivots) @ p
+    p = np.asarray(exact.conjugate.directions * exact.scaling)
+    return p.T / np.asarray(exact.conjugate.pivots) @ p
 
 
 @either_size
@@ -37,7 +37,7 @@ def test_the_inverse_is_accurate_in_any_units(n, decades):
     units = np.random.default_rng(0).permutation(np.logspace(-decades, decades, n))
     scales = np.outer(units, units)
     exact = factorised(definite(n) * scales)
-    assert exact.finite and exact.factors.curvatures.min() > 0.01
+    assert exact.finite and exact.conjugate.curvatures.min() > 0.01
     np.testing.assert_allclose(exact.curvatures, np.diag(definite(n)) * units**2)
     np.testing.assert_allclose(inverse(exact) * scales, np.linalg.inv(definite(n)), atol=1e-11)
 
@@ -53,11 +53,11 @@ def test_an_indefinite_matrix_gives_a_direction_of_negative_curvature(n, decades
     matrix, units = np.where(np.eye(n), own, definite(n)), np.logspace(-decades, decades, n)
     matrix *= np.outer(units, units)
     exact = factorised(matrix)
-    assert np.abs(matrix * np.outer(exact.units, exact.units)).max() <= 1 + 1e-12
-    index = np.argmin(exact.factors.curvatures)
-    d = np.asarray(exact.units * exact.factors.directions[index])
+    assert np.abs(matrix * np.outer(exact.scaling, exact.scaling)).max() <= 1 + 1e-12
+    index = np.argmin(exact.conjugate.curvatures)
+    d = np.asarray(exact.scaling * exact.conjugate.directions[index])
     assert d @ matrix @ d < -1e-3
-    np.testing.assert_allclose(d @ matrix @ d, exact.factors.curvatures[index])
+    np.testing.assert_allclose(d @ matrix @ d, exact.conjugate.curvatures[index])
 
 
 @either_size
@@ -65,7 +65,7 @@ def test_an_unused_entry_has_no_curvature_though_a_column_says_otherwise(n):
     matrix = definite(n).copy()
     matrix[2] = 0
     exact, used = factorised(matrix), np.arange(n) != 2
-    assert exact.curvatures[2] == 0 and abs(exact.factors.curvatures.min()) <= exact.floor
+    assert exact.curvatures[2] == 0 and abs(exact.conjugate.curvatures.min()) <= exact.floor
     expected = np.linalg.inv(matrix[used][:, used])
     np.testing.assert_allclose(inverse(exact)[used][:, used], expected, atol=1e-9)
 
@@ -74,7 +74,7 @@ def test_an_unused_entry_has_no_curvature_though_a_column_says_otherwise(n):
 def test_a_zero_matrix_has_finite_factors(n):
     exact = factorised(np.zeros((n, n)))
     assert exact.finite and exact.norm == 0 and not exact.curvatures.any()
-    assert not exact.factors.curvatures.any() and np.isfinite(inverse(exact)).all()
+    assert not exact.conjugate.curvatures.any() and np.isfinite(inverse(exact)).all()
 
 
 @either_size
@@ -90,7 +90,7 @@ def test_only_the_free_entries_are_factorised():
     matrix[1, 1] = -5
     exact, expected = factorised(matrix, [free]), np.zeros((5, 5))
     expected[np.ix_(free, free)] = np.linalg.inv(matrix[free][:, free])
-    assert exact.factors.curvatures.min() > 0
+    assert exact.conjugate.curvatures.min() > 0
     np.testing.assert_allclose(inverse(exact), expected, atol=1e-12)
 
 
@@ -108,4 +108,4 @@ def test_the_products_give_the_whole_matrix_however_they_are_batched(hvp, flops,
 
 
 def test_a_row_whose_entries_all_lie_in_unused_columns_has_finite_factors():
-    assert np.isfinite(factorised(np.array([[0.0, 1], [0, 0]])).factors.pivots).all()
+    assert np.isfinite(factorised(np.array([[0.0, 1], [0, 0]])).conjugate.pivots).all()
