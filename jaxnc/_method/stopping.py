@@ -168,10 +168,10 @@ class StoppingTest:
             (stuck | verify | mode.holds_bounds, Phase.VERIFY),
             otherwise=Phase.STEP,
         )
-        # A run that fails with a small gradient may be at a saddle, so it is checked too.
-        failed_softly = (
-            (verdict != Ending.RUNNING) & (grad_norm <= self._t) & (self.limits.gtol is None)
-        )
+        # A run that fails close to a stationary point may be at a saddle, so it is checked too.
+        slight = report.decrement <= _SLIGHT * jnp.abs(fun).astype(grad_norm.dtype)
+        close = (grad_norm <= self._t) | (stalled & slight)
+        failed_softly = (verdict != Ending.RUNNING) & close & (self.limits.gtol is None)
         new = self._headed(new, verdict, (verdict < Ending.MAX_STEPS) | failed_softly, phase, nit)
         # A check that leads to no step ends the descent.
         new = vectors.select(mode.checking & ~moves, old._replace(ending=old.pending), new)
@@ -221,6 +221,7 @@ class StoppingTest:
         # Noise in g makes a long s along a null space. Then steepest descent tells what is left.
         floor = self._noise(progress, fun, True) + (_ROUNDINGS * self.eps) ** 2 * found.x_square
         slight = (report.decrement <= _SLIGHT * self.terms(progress, fun)) | (size <= floor)
+        slight |= found.grad_square <= self.eps**2 * floor  # the decrement may have underflowed
         hidden = jnp.where(
             slight, jnp.minimum(report.decrement, found.grad_square / 2), report.decrement
         )
@@ -296,9 +297,14 @@ class StoppingTest:
     ) -> Array:
         """Whether to refuse a step that the line search has accepted."""
         # A long step that f cannot confirm has only followed the rounding of the slopes.
-        size = relative_size(vectors.sub(search.point.x, origin.x), origin.x, progress)
+        step = vectors.sub(search.point.x, origin.x)
+        size = relative_size(step, origin.x, progress)
         rounding = _ROUNDINGS * self.eps * found.x_square * size
-        wanders = (size > self._t) & (search.reduction < jnp.minimum(mode.noise, rounding))
+        promised = -vectors.dot(origin.grad, step) / 2
+        hidden = (search.reduction < mode.noise) & (
+            jnp.maximum(search.reduction, promised) < rounding
+        )
+        wanders = (size > self._t) & hidden
         # A loss that has levelled off across kinks always has a little negative curvature left.
         levelled = mode.checking & (progress.pending == Ending.WITHIN_FTOL)
         slight = search.reduction < self.tolerated(progress, origin.fun)

@@ -37,7 +37,7 @@ from jaxnc._method.stopping import Progress
 MAX_STEPS, _CG_ITERATIONS, _BACK = 20, 30, 1e-4
 # The check has at most this many rounds and products. A level valley leaves less doubt, and a user
 # who gives a tolerance wants speed.
-_ROUNDS, _PRODUCTS, _PRODUCTS_IN_VALLEY, _PRODUCTS_WITH_TOLERANCE = 18, 2400, 300, 18
+_ROUNDS, _PRODUCTS, _PRODUCTS_IN_VALLEY, _PRODUCTS_WITH_TOLERANCE = 36, 2400, 300, 18
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
