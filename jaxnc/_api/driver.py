@@ -1,5 +1,6 @@
 """Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._api import progress_bar
+from jaxnc._api import donation, progress_bar
 from jaxnc._api.callback import Callback, report
 from jaxnc._api.clock import Clock
 from jaxnc._api.host_call import host_call
@@ -44,6 +45,9 @@ class Job(NamedTuple):
     given: Given
     replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
     max_time: float | None
+    consumes: bool = (
+        False  # no user holds the states that it is given, so it may reuse their memory
+    )
 
     def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
@@ -85,6 +89,9 @@ class Job(NamedTuple):
     def _call(self, program: Callable[..., LoopState], iterate: LoopState, *rest: Any) -> LoopState:
         given, x = refuse_derivatives((self.given, iterate.point.x), _NO_DERIVATIVES)
         iterate = iterate._replace(point=iterate.point._replace(x=x))
+        if donation.applies(iterate, given, rest):  # one program serves, whoever holds the state
+            iterate = iterate if self.consumes else donation.with_own_copy(iterate)
+            program = functools.partial(donation.call, program)
         try:
             with placement.from_caller():
                 return program(self.plan, iterate, given, *rest)
@@ -114,7 +121,9 @@ def _timed(job: Job, state: State) -> Callable[..., LoopState]:
             "max_time reads a clock, so it needs a call from plain Python. Under jit or vmap, "
             "limit the work with max_cost instead."
         )
-    return Clock(job.advance, job.given.limits, job.max_time, job.plan.objective.fun.flops).advance
+    # Ctrl-C may come while only the clock has the next state.
+    advance = job._replace(consumes=False).advance
+    return Clock(advance, job.given.limits, job.max_time, job.plan.objective.fun.flops).advance
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:
@@ -131,6 +140,11 @@ def _step(job: Job, state: State, callback: Callback | None) -> State:
 
 def run(job: Job, state: State, callback: Callback | None, progress: bool = False) -> State:
     """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
+    if not job.consumes and job.max_time is None and donation.applies(state._iterate, job.given):
+        job, state = (
+            job._replace(consumes=True),
+            state._with(donation.with_own_copy(state._iterate)),
+        )
     bar, advance = Bar() if progress else None, _timed(job, state)
     # An operation on concrete arrays gives a tracer too, when a jit encloses it.
     if not is_traced((job.given, state, state.done)):
@@ -173,7 +187,8 @@ def _from_python(
     bar: Bar | None,
 ) -> State:
     """Return to Python between stretches, so that Ctrl-C finds a recent state."""
-    pace, result = _Pace(job), job.result(state)
+    state = job.finished(state)  # Ctrl-C may have left that undone
+    pace, result, iterate = _Pace(job), job.result(state), state._iterate
     try:
         if bar is not None:
             bar.show(progress_bar.glance(state._iterate))
@@ -184,7 +199,7 @@ def _from_python(
                 iterate = advance(state._iterate, half_cost=pause)
             else:
                 iterate = advance(state._iterate, nit=int(counts.nit) + 1)
-            # Ctrl-C ends this wait at once, so `state` must not hold an unfinished stretch.
+            # Ctrl-C ends this wait at once, so `result` must not hold an unfinished stretch.
             iterate.ending.block_until_ready()
             state = job.finished(state._with(iterate))
             result = job.result(state)
@@ -195,6 +210,8 @@ def _from_python(
     except KeyboardInterrupt as interrupt:
         # New work would queue behind the abandoned stretch. Reading this result needs none.
         result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
+        # If that stretch has taken the state's memory, the run goes on from where it will end.
+        state = state._with(donation.first_intact(job.plan, state._iterate, iterate))
         vars(interrupt).update(state=state, result=result)
         interrupt.add_note(
             f"jaxnc had taken {result.nit} steps. This exception's .result holds "

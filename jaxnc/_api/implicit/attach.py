@@ -47,7 +47,7 @@ def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
         inputs, bounds = refuse_derivatives((inputs, bounds), _CLOSED_RULES)
     given = job.given._replace(inputs=inputs, bounds=bounds)
     given, state = jax.tree.map(_held_fixed, (given, state))
-    fixed, job = given.inputs, job._replace(given=given)
+    fixed, job = given.inputs, job._replace(given=given, consumes=True)
     state = state._with(job.start(state._iterate, state._iterate.point.x))
     result = job.result(run(job, state))
     inputs = inputs._replace(fun=[*inputs.fun, *jax.tree.leaves(bounds)])
