@@ -12,7 +12,7 @@ The choice follows the platform that the program is lowered for, not the one tha
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ _FUSED_OPERANDS = 8  # on a CPU, XLA fuses nothing into a wider concatenation
 # instructions, unless no axis is longer than _LANES.
 _AWKWARD_SIZES = range(33, 4096)
 _LANES = 32
-_SHIFTS_ON_ACCELERATOR = 2047
 # Up to this many rows, array operations beat a library's routine. Under `vmap` LAPACK takes each
 # matrix in turn, and on a CPU any such call keeps XLA from compiling a loop as one kernel.
 TINY = 16
@@ -74,12 +73,24 @@ def pack(record: T) -> Packed[T]:
         else:
             arrays.append(leaf)
             places.append((leaf.dtype, None))
-    stacks = [_joined(group) for group in groups.values()]
+    stacks = [_stacked(group) for group in groups.values()]
     return Packed(stacks, arrays, structure, tuple(places))
 
 
 def _cast(entry: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return lax.convert_element_type(lax.reshape(entry, shape), dtype)
+
+
+def _stacked(parts: list[Array]) -> Array:
+    return _joined(parts) if len(parts) <= _FUSED_OPERANDS else _many_joined(parts)
+
+
+@jax.jit
+def _many_joined(parts: list[Array]) -> Array:
+    def at_once(parts: list[Array]) -> Array:
+        return lax.optimization_barrier(lax.concatenate(parts, 0))
+
+    return lax.platform_dependent(parts, cpu=_joined, default=at_once)
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -91,8 +102,9 @@ def _joined(parts: list[Array]) -> Array:
 
 
 def together(record: T) -> T:
-    """The same record, with its scalars computed in one kernel."""
-    return pack(record).open()
+    """The same record, with its scalars computed in one kernel. A GPU's compiler needs no help."""
+    record = jax.tree.map(jnp.asarray, record)
+    return lax.platform_dependent(record, cpu=lambda r: pack(r).open(), default=lambda r: r)
 
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
@@ -108,20 +120,23 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return lax.platform_dependent(
         carry,
         cpu=functools.partial(_at_most_once, condition, once),
-        default=functools.partial(branch, condition, once),
+        default=lambda carry: branch(condition, lambda: once(carry), lambda: carry),
     )
 
 
-def branch(condition: Array, update: Callable[[T], T], carry: T) -> T:
-    """`when`, as a branch on every platform. Under `vmap` it is skipped unless a member needs it.
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, where `if_false` is cheap. A batch skips `if_true` unless a member needs it.
 
-    There a plain `lax.cond` would always do the work, with a copy of the data for each member.
+    Under `vmap` a plain one would always do that work, with a copy of the data for each member.
     """
 
-    def taken(old: T) -> T:
-        return jax.tree.map(functools.partial(jnp.where, _own_turn(condition)), update(old), old)
+    otherwise = jax.jit(lambda: if_false())
 
-    return lax.cond(_any_turn(condition), taken, lambda old: old, carry)
+    def taken() -> T:
+        choose = functools.partial(jnp.where, _own_turn(condition))
+        return jax.tree.map(choose, if_true(), otherwise())
+
+    return lax.cond(_any_turn(condition), taken, otherwise)
 
 
 @custom_vmap
@@ -197,11 +212,19 @@ def at_full_precision(product: Callable[..., Array], a: Array, b: Array) -> Arra
     )
 
 
-def with_shifts(search: Callable[[int], T]) -> T:
-    """`search(shifts)`, which tries that many values at once. An accelerator's width is free."""
-    return lax.platform_dependent(
-        cpu=lambda: search(1), default=lambda: search(_SHIFTS_ON_ACCELERATOR)
-    )
+class Width(NamedTuple):
+    """What one pass of a search along a recurrence takes on."""
+
+    shifts: int  # the values that it tries
+    rows: int
+
+
+NARROW, WIDE = Width(1, 1), Width(2047, 32)
+
+
+def with_width(search: Callable[[Width], T]) -> T:
+    """An accelerator's width is free, and each pass makes its host wait."""
+    return lax.platform_dependent(cpu=lambda: search(NARROW), default=lambda: search(WIDE))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=True)

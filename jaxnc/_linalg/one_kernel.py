@@ -21,7 +21,8 @@ _NEWEST_KNOWN = (0, 12)  # a later JAX may send other operations to a library
 _LIBRARY_ENTRIES = 4096  # XLA gives an array of this size to a library
 # The time to compile a kernel grows faster than its length, which is counted in scalar operations.
 # A loop over many entries is vectorised and unrolled, which makes it longer.
-_LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 9000, 4, 14, 256
+_LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 8200, 4, 14, 256
+_INLINED = ("custom_vmap_call", "jit", "platform_index")  # only their bodies make any code
 _PLAIN = frozenset(
     """
     cond custom_jvp_call custom_vjp_call custom_vmap_call jit optimization_barrier platform_index
@@ -48,6 +49,8 @@ def fits(jaxpr: Any) -> bool:
     for eqn in _for_cpu(jaxpr):
         if not _is_plain(eqn):
             return False
+        if eqn.primitive.name in _INLINED or eqn.params.get("branches_platforms"):
+            continue
         entries = max((v.aval.size for v in eqn.outvars), default=1)
         loop = _UNROLLED_LENGTH if entries > _MANY_ENTRIES else _LOOP_LENGTH
         length += loop if entries > 1 else 1

@@ -4,12 +4,13 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnc._linalg import backend, vectors
+from jaxnc._linalg.backend import Width
 
 _INVERSE_ITERATIONS = 3
 
@@ -26,32 +27,45 @@ def left_end(rows: Array, length: Array, norm: Array, residual: Array) -> LeftEn
     If CG on H − λI, from the unit vector q, reaches `residual` with positive pivots, then every
     unit eigenvector u with an eigenvalue below λ has |q'u| ≤ `residual`.
     """
-    return backend.with_shifts(lambda shifts: multisect(shifts, rows, length, norm, residual))
+    return backend.with_width(lambda width: multisect(width, rows, length, norm, residual))
 
 
-def multisect(shifts: int, rows: Array, length: Array, norm: Array, residual: Array) -> LeftEnd:
-    """`left_end`, trying `shifts` equally spaced values in each round. An empty T takes no trip."""
-    dtype, limits = rows.dtype, jnp.finfo(rows.dtype)
+def multisect(width: Width, rows: Array, length: Array, norm: Array, residual: Array) -> LeftEnd:
+    """`left_end`, trying equally spaced shifts in each round. An empty T takes no trip."""
+    dtype, limits, (shifts, at_once) = rows.dtype, jnp.finfo(rows.dtype), width
     targets = jnp.stack([jnp.full_like(residual, jnp.inf), residual])[:, None]
     offsets = jnp.arange(1, shifts + 1, dtype=dtype)[None, :]
     zeros, count = jnp.zeros((2, shifts), dtype), length.astype("uint32")
+    trips = count if at_once == 1 else (count + at_once - 1) // at_once  # in each round
 
     def eliminate(trip: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        """One row of T − λI, for each λ. After the last row, the brackets narrow."""
+        """The next rows of T − λI, for each λ. After the last row, the brackets narrow."""
         low, spacing, fill, reached = carry
-        values, row = low + spacing * offsets, lax.rem(trip, count)
-        diagonal, coupling = _row(rows, row)
-        pivot = diagonal - values - fill
-        multiplier = jnp.where(pivot > 0, coupling / pivot, jnp.nan)
-        fill, reached = multiplier * coupling, multiplier * reached
+        values, part = low + spacing * offsets, lax.rem(trip, trips)
+
+        def past(row: Array, fill: Array, reached: Array) -> tuple[Array, Array]:
+            diagonal, coupling = _row(rows, row)
+            pivot = diagonal - values - fill
+            multiplier = jnp.where(pivot > 0, coupling / pivot, jnp.nan)
+            return multiplier * coupling, multiplier * reached
+
+        def past_if_live(now: tuple[Array, Array], offset: Array) -> tuple[Any, None]:
+            row = part * at_once + offset
+            return vectors.select(row < count, past(row, *now), now), None
+
+        if at_once == 1:
+            fill, reached = past(part, fill, reached)
+        else:
+            block = jnp.arange(at_once, dtype=count.dtype)
+            fill, reached = lax.scan(past_if_live, (fill, reached), block, unroll=True)[0]
         best = jnp.max(jnp.where(reached <= targets, values, low), axis=1, keepdims=True)
         narrowed = best, spacing / (shifts + 1), zeros, zeros + 1
-        return vectors.select(row == count - 1, narrowed, (low, spacing, fill, reached))
+        return vectors.select(part == trips - 1, narrowed, (low, spacing, fill, reached))
 
     lowest = -2 * norm
     rounds = math.ceil((limits.nmant + 4) / math.log2(shifts + 1))
     start = jnp.full((2, 1), lowest), 3 * norm / (shifts + 1), zeros, zeros + 1
-    found = lax.fori_loop(jnp.uint32(0), rounds * count, eliminate, start)[0]
+    found = lax.fori_loop(jnp.uint32(0), rounds * trips, eliminate, start)[0]
     value, bound = found[0, 0], found[1, 0]
     return LeftEnd(value, jnp.where((bound > lowest) | (norm == 0), bound, -jnp.inf), norm)
 

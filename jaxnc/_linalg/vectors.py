@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -56,6 +57,23 @@ def dot(x: Vector, y: Vector) -> Array:
     return total(times(x, y))
 
 
+@functools.partial(jax.jit, inline=True)
+def dots(*pairs: tuple[Vector, Vector]) -> list[Array]:
+    """The `dot` of each pair. An accelerator sums them all with the kernels that one would take."""
+
+    def at_once() -> list[Array]:
+        by_leaf = zip(*(times(*pair) for pair in pairs), strict=True)
+        return list(_row_totals(list(map(jnp.stack, by_leaf))))
+
+    return lax.platform_dependent(cpu=lambda: [dot(*pair) for pair in pairs], default=at_once)
+
+
+def _row_totals(rows: Vector) -> Array:
+    parts = (jnp.sum(u, tuple(range(1, u.ndim))) for u in rows)
+    # Without the barrier, XLA would give each row a reduction of its own again.
+    return lax.optimization_barrier(functools.reduce(operator.add, parts))
+
+
 def plain_dot(x: Vector, y: Vector) -> Array:
     """`dot` as a sum of products, whatever the size. The paper's counts move with the rounding."""
     # Unlike vdot, this keeps full precision on a GPU and flattens nothing.
@@ -82,8 +100,24 @@ def largest(x: Vector) -> Array:
     return functools.reduce(jnp.maximum, parts)
 
 
+@functools.partial(jax.jit, static_argnums=1, inline=True)
 def wide_norm(x: Vector, dot: Callable[[Vector, Vector], Array] = dot) -> Array:
     """The Euclidean norm of a vector whose squares might overflow or underflow."""
+    return lax.platform_dependent(x, cpu=lambda x: _scaled_norm(x, dot), default=_one_pass_norm)
+
+
+def _one_pass_norm(x: Vector) -> Array:
+    """The squares are summed at three scales at once, after Blue (1978), in half the kernels."""
+    limits = jnp.finfo(x[0].dtype)
+    large = 2.0 ** (5 * limits.maxexp // 8)
+    scales = np.array([1, 1 / large, large], x[0].dtype)
+    scaled = (scales.reshape(3, *[1] * u.ndim) * u[None] for u in x)
+    plain, shrunk, grown = jnp.sqrt(_row_totals([u * u for u in scaled]))
+    small = plain < (limits.tiny / limits.eps**2) ** 0.5
+    return jnp.where(jnp.isinf(plain), shrunk * large, jnp.where(small, grown / large, plain))
+
+
+def _scaled_norm(x: Vector, dot: Callable[[Vector, Vector], Array]) -> Array:
     limits, top = jnp.finfo(x[0].dtype), largest(x)
     # Were a constant zero scaled by 1 / tiny, XLA would square the factor first.
     unit = jnp.where(top == 0, 1, jnp.clip(top, limits.tiny, 1 / limits.tiny))

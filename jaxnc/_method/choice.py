@@ -17,7 +17,8 @@ def newton_line(
     method: Method, found: Directions, g: Vector, grad_norm: Array, eps: float
 ) -> tuple[Line, Array]:
     """s if it is gradient related, which is Condition 1, or else −g; and whether it is."""
-    norm, slope = vectors.norm(found.s), vectors.dot(g, found.s) - found.s_bend
+    square, slope = vectors.dots((found.s, found.s), (g, found.s))
+    norm, slope = jnp.sqrt(square), slope - found.s_bend
     if method.safeguards == "paper":  # c1 = n eps is capped so that −g itself always passes
         c1 = min(vectors.size(g) * eps, 1.0)
         related = (slope / grad_norm <= -c1 * grad_norm) & (norm / _PAPER_C2 <= grad_norm)
@@ -39,7 +40,8 @@ def newton_line(
 
 def curvature_line(vector: Vector, curvature: Array, g: Vector) -> tuple[Line, Array]:
     """d at unit length, signed so that g'd ≤ 0 with sgn(0) = +1; and its length before."""
-    norm, slope = vectors.norm(vector), vectors.dot(g, vector)
+    square, slope = vectors.dots((vector, vector), (g, vector))
+    norm = jnp.sqrt(square)
     factor = vectors.ratio(jnp.where(slope > 0, -1, 1).astype(norm.dtype), norm)
     factor, slope, curvature, norm = together(
         (factor, factor * slope, curvature * factor * factor, norm)

@@ -52,13 +52,16 @@ class Finder:
         needed = kind._products(vectors.size(problem.x)) if kind else 1
         affordable = max_products >= jnp.where(exact, needed, 1)
 
-        alone = self._by_metric(problem, metric)._replace(cut_short=wanted & ~affordable)
-        found = pack(alone)
+        def alone() -> Directions:
+            return self._by_metric(problem, metric)._replace(cut_short=wanted & ~affordable)
+
         if self.krylov:
             by_cg = functools.partial(self._by_cg, problem, metric, mode, truncation, max_products)
             found = backend.branch(
-                wanted & affordable & ~exact, lambda _: pack(by_cg(alone)), found
+                wanted & affordable & ~exact, lambda: pack(by_cg(alone())), lambda: pack(alone())
             )
+        else:
+            found = pack(alone())
         if kind:
             by_factors = functools.partial(self._by_factors, kind, problem, mode)
             found = backend.when(

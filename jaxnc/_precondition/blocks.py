@@ -24,6 +24,9 @@ _FLOPS_PER_BATCH = 6_000_000
 _DIAGONAL_FLOPS = 100  # for an entry's passes through memory, at the speed of a matrix product
 # Padding may multiply a batch's work by the least of these that leaves few enough batches.
 _SLACKS = (1, 2, 4)
+# On an accelerator, launching a batch's kernels weighs as much as this arithmetic, and the compiler
+# spends another kernel on padding a matrix whose side is no multiple of the tile.
+_FLOPS_PER_LAUNCHES, _TILE = 2**32, 16
 
 
 class Block(NamedTuple):
@@ -95,9 +98,23 @@ def batches(shapes: tuple[Shape, ...], max_side: int) -> tuple[Batch, ...]:
     unpadded = [Batch(tuple(them), shape, _full(shape, max_side)) for shape, them in alike.items()]
     unpadded.sort(key=lambda batch: -batch.size)
     for slack in _SLACKS:
-        if len(merged := _merged(unpadded, slack)) <= MOST_BATCHES:
+        if len(merged := _merged(unpadded, slack, _FLOPS_PER_BATCH)) <= MOST_BATCHES:
             break
     return tuple(merged[:MOST_BATCHES])
+
+
+@functools.lru_cache(maxsize=64)
+def for_accelerator(batches: tuple[Batch, ...]) -> tuple[Batch, ...]:
+    """The same blocks in fewer batches, which are square where that costs little."""
+
+    def widened(batch: Batch) -> Batch:
+        sides = zip(batch.shape, batch.full, strict=True)
+        first, second = (-(-side // _TILE) * _TILE if full else side for side, full in sides)
+        square = batch._replace(shape=(max(first, second),) * 2)
+        cheap = all(batch.full) and square.flops <= batch.flops + _FLOPS_PER_LAUNCHES / 2
+        return square if cheap else batch._replace(shape=(first, second))
+
+    return tuple(map(widened, _merged(list(batches), 1, _FLOPS_PER_LAUNCHES)))
 
 
 def blocks(shapes: tuple[Shape, ...]) -> list[Block]:
@@ -150,7 +167,7 @@ def _flops(shape: tuple[int, int], full: tuple[bool, bool]) -> float:
     )
 
 
-def _merged(unpadded: list[Batch], slack: int) -> list[Batch]:
+def _merged(unpadded: list[Batch], slack: int, flops_per_batch: int) -> list[Batch]:
     """Put each batch into the first earlier one where the padding costs little."""
     merged: list[Batch] = []
     needed: list[float] = []  # the arithmetic of each, had it no padding
@@ -158,7 +175,7 @@ def _merged(unpadded: list[Batch], slack: int) -> list[Batch]:
         for index, old in enumerate(merged):
             shape = max(old.shape[0], new.shape[0]), max(old.shape[1], new.shape[1])
             both = Batch(old.blocks + new.blocks, shape, old.full)
-            allowed = slack * (needed[index] + new.flops) + _FLOPS_PER_BATCH
+            allowed = slack * (needed[index] + new.flops) + flops_per_batch
             if new.full == old.full and both.flops <= allowed:
                 merged[index] = both
                 needed[index] += new.flops

@@ -8,15 +8,15 @@ near the identity. The criterion and the form of the step are those of Xi-Lin Li
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxnc._linalg import blocks, vectors
-from jaxnc._precondition.blocks import Batch
+from jaxnc._precondition.blocks import Batch, for_accelerator
 
 # One pair changes a factor by at most this share. Anything from 0.2 to 0.5 does about as well.
 _RATE = 0.4
@@ -54,8 +54,15 @@ def identity(batches: tuple[Batch, ...], n: int, dtype: Any) -> Factors:
     return Factors(left, right, jnp.broadcast_to(diagonal, (2, n)), batches)
 
 
+@jax.jit
 def times(factors: Factors, v: Array) -> Array:
     """CC'v."""
+    return lax.platform_dependent(
+        factors, v, cpu=_times, default=lambda factors, v: _times(_widened(factors), v)
+    )
+
+
+def _times(factors: Factors, v: Array) -> Array:
     result = v if factors.diagonal is None else factors.diagonal[1] ** 2 * v
     for batch, left, right in factors.by_batch():
         left, right = left[1:], right[1:]
@@ -69,6 +76,38 @@ def fitted(factors: Factors, pair: Array) -> tuple[Factors, Array]:
 
     A pair of zeros teaches nothing. Factors that have grown too far apart begin again.
     """
+
+    def in_wide_batches(factors: Factors, pair: Array) -> tuple[Factors, Array]:
+        new, square = _fitted(_widened(factors), pair)
+        return _rebatched(new, factors.batches), square
+
+    new, square = lax.platform_dependent(factors, pair, cpu=_fitted, default=in_wide_batches)
+    return new, square
+
+
+def _widened(factors: Factors) -> Factors:
+    return _rebatched(factors, for_accelerator(factors.batches))
+
+
+def _rebatched(factors: Factors, batches: tuple[Batch, ...]) -> Factors:
+    """The same factors in other batches. Zeros pad them, and no step changes those."""
+
+    def side(old: tuple[Array, ...], batch: Batch, axis: int) -> Array:
+        parts, wanted = [], set(batch.blocks)
+        for source, array in zip(factors.batches, old, strict=True):
+            # A batch is never split between two, so the blocks that two share lie together.
+            if shared := [i for i, block in enumerate(source.blocks) if block in wanted]:
+                ends = (-shared[0], shared[-1] + 1 - len(source.blocks), 0)
+                growth = [(0, batch.shape[axis] - source.shape[axis], 0)] * (array.ndim - 2)
+                parts.append(lax.pad(array, array.dtype.type(0), [(0, 0, 0), ends, *growth]))
+        return lax.concatenate(parts, 1)
+
+    left = tuple(side(factors.left, batch, 0) for batch in batches)
+    right = tuple(side(factors.right, batch, 1) for batch in batches)
+    return Factors(left, right, factors.diagonal, batches)
+
+
+def _fitted(factors: Factors, pair: Array) -> tuple[Factors, Array]:
     stacks = [
         _both_sides(left, batch.take(pair), right) for batch, left, right in factors.by_batch()
     ]
@@ -79,12 +118,16 @@ def fitted(factors: Factors, pair: Array) -> tuple[Factors, Array]:
     # The caller scales CC' as a whole, so only the directions of the two count.
     weights = vectors.ratio(1, squares)
 
-    def stepped(sides: tuple[Array, ...], stacks: list[Array]) -> tuple[Array, ...]:
-        return tuple(_stepped(*both, weights) for both in zip(sides, stacks, strict=True))
+    def stepped(left: Array, stack: Array, right: Array) -> Sequence[Array]:
+        if left.shape != right.shape:
+            return _stepped(left, stack, weights), _stepped(right, stack.mT, weights)
+        sides, both = lax.concatenate([left, right], 1), lax.concatenate([stack, stack.mT], 1)
+        return jnp.split(_stepped(sides, both, weights), 2, 1)
 
+    sides = list(map(stepped, factors.left, stacks, factors.right))
     new = Factors(
-        left=stepped(factors.left, stacks),
-        right=stepped(factors.right, [stack.mT for stack in stacks]),
+        left=tuple(left for left, _ in sides),
+        right=tuple(right for _, right in sides),
         diagonal=None if diagonal is None else _stepped_diagonal(diagonal, rest[0] ** 2, weights),
         batches=factors.batches,
     )
@@ -103,13 +146,17 @@ def _stepped(side: Array, stack: Array, weights: Array) -> Array:
     """The step for the factor that multiplies the rows of the stack."""
     if side.ndim == 3:
         return _stepped_diagonal(side, jnp.sum(stack**2, 3), weights)
-    grams = blocks.times(stack, stack.mT)
+    if stack.shape == side.shape:  # one product serves for both
+        first, second = (lax.concatenate([stack, factor[None]], 0) for factor in side)
+        *grams, nearly_one = blocks.times(first, second.mT)
+    else:
+        grams, nearly_one = list(blocks.times(stack, stack.mT)), blocks.times(side[0], side[1].mT)
     of_w, of_y = weights[0] * grams[0], weights[1] * grams[1]
     size = jnp.sqrt(jnp.sum((of_w + of_y) ** 2, (1, 2), keepdims=True))
     step = vectors.ratio(_RATE, size) * (of_w - of_y)
     # I − step inverts I + step to first order. Newton's correction removes what the last one left.
     one = jnp.eye(side.shape[-1], dtype=side.dtype)
-    error = one - blocks.times(side[0], side[1].mT)
+    error = one - nearly_one
     return blocks.times(jnp.stack([one - step + error, one + step]), side)
 
 

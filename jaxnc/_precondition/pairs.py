@@ -40,8 +40,8 @@ def absorb(state: T, update: Update, take: Callable[[T, Pair, Array, Array], T])
     def next_pair(carry: tuple[Array, T]) -> tuple[Array, T]:
         left, state = carry
         pair = vectors.select(left == 2, update.from_cg, update.step)
-        curvature = vectors.dot(pair.w, pair.y)
-        usable = curvature > update.eps * vectors.norm(pair.w) * vectors.norm(pair.y)
+        curvature, ww, yy = vectors.dots((pair.w, pair.y), (pair.w, pair.w), (pair.y, pair.y))
+        usable = curvature > update.eps * jnp.sqrt(ww) * jnp.sqrt(yy)
         return left - 1, take(state, pair, curvature, usable & jnp.isfinite(curvature))
 
     return lax.while_loop(lambda carry: carry[0] > 0, next_pair, (update.real, state))[1]

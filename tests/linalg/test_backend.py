@@ -56,11 +56,11 @@ def test_a_batch_skips_a_branch_that_no_member_takes_and_copies_no_shared_data(n
     calls, data = [], np.arange(7.0)
 
     def program(condition, x, data):
-        def update(x):
+        def update():
             jax.debug.callback(lambda: calls.append(1))
             return x + jnp.sum(data)
 
-        return branch(condition, update, x)
+        return branch(condition, update, lambda: x)
 
     batch = jax.vmap(program, (0, 0, None))
     batch = jax.jit(jax.vmap(batch, (0, 0, None)) if nested else batch)

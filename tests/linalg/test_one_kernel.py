@@ -44,7 +44,7 @@ def every_operation(x):
         [lax.reduce_window(x, 0.0, lax.add, (8,), (8,), "VALID"), x[jnp.arange(3) * index]],
         [jnp.pad(v[::-1], 1), jnp.tile(v, 2), jnp.stack(jnp.unstack(v)), jnp.split(v, [2])],
         [x[index], lax.dynamic_update_slice(x, v, [index]), jnp.concatenate([v, jnp.copy(v)])],
-        [checkpoint_name(v, "v"), backend.branch(v[0] > 0, jnp.sin, v)],
+        [checkpoint_name(v, "v"), backend.branch(v[0] > 0, lambda: -v, lambda: v)],
         [jax.nn.relu(v), doubled(v), jax.grad(lambda v: v @ jax.checkpoint(jnp.sin)(v))(v)],
         [lax.scan(lambda a, b: (a + b, a), v[0], v), lax.while_loop(jnp.any, jnp.zeros_like, v)],
         [backend.when_cheap(v[0] > 0, jnp.sin, v), jax.random.uniform(key, (3,), x.dtype)],

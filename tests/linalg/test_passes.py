@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxnc._linalg import passes, tridiagonal
+from jaxnc._linalg import backend, passes, tridiagonal
 from jaxnc._linalg.lanczos import Operator
 
 EPS = float(np.finfo(float).eps)
@@ -129,17 +129,15 @@ def test_the_probe_brackets_the_leftmost_eigenvalue(seed, n, kind, limit):
         assert leftmost < -1e-6 or spectrum.bound > -1e-6
 
 
-@pytest.mark.parametrize("shifts", [1, 2047])
-def test_the_tridiagonal_pair_on_a_cpu_and_as_an_accelerator_finds_it(shifts):
+@pytest.mark.parametrize("width", [backend.NARROW, backend.WIDE])
+def test_the_tridiagonal_pair_on_a_cpu_and_as_an_accelerator_finds_it(width):
     @jax.jit
     def pair(rows, length):
-        end = tridiagonal.multisect(
-            shifts, rows, length, 3 * jnp.abs(rows).max(), jnp.asarray(1e-3)
-        )
+        end = tridiagonal.multisect(width, rows, length, 3 * jnp.abs(rows).max(), jnp.asarray(1e-3))
         return end.value, tridiagonal.leftmost_vector(rows, length, end)
 
     rng = np.random.default_rng(0)
-    for length in (1, 2, 7, 40):
+    for length in (1, 2, 7, 32, 40, 50):
         rows = np.stack([rng.normal(size=50), rng.uniform(0.5, 1, 50)], axis=1)
         diagonal, coupling = rows[:length, 0], rows[: length - 1, 1]
         values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(coupling, -1))
