@@ -9,7 +9,7 @@ NOTEBOOKS = $(wildcard notebooks/*.ipynb)
 export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks benchmark accelerator clean $(NOTEBOOKS)
+.PHONY: demo test lint notebooks benchmark gpu-compile accelerator clean $(NOTEBOOKS)
 
 demo: $(VENV)/installed-learning
 	$(BIN)/python -m jaxnc demo
@@ -32,6 +32,16 @@ $(NOTEBOOKS): $(VENV)/installed-dev
 
 benchmark: $(VENV)/installed-benchmark
 	$(BIN)/python -m jaxnc benchmark
+
+# Compiles for an H100 on a machine with no GPU. It needs Python 3.12 or later, and 5 GB of disk.
+# The counts belong to one release of the compiler, so that is pinned.
+GPU_VENV ?= .venv-gpu
+GPU_JAX ?= jax[cuda13]==0.12.1
+
+gpu-compile:
+	test -x $(GPU_VENV)/bin/python || $(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile "$(GPU_JAX)" --editable .
+	PYTHONPYCACHEPREFIX=$(abspath $(GPU_VENV))/bytecode $(GPU_VENV)/bin/python -m tools.gpu_compile $(CASES)
 
 # For a machine with a GPU, whose $(PYTHON) has JAX for that device and the `test` extra already.
 # The tests are those that take the solver's programs down different paths on the device.
