@@ -11,7 +11,18 @@ import optax
 
 import jaxnc
 from jaxnc import problems
-from jaxnc._benchmark import burgers, demo, large, machine, paper, race, solvers, sparse, suites
+from jaxnc._benchmark import (
+    burgers,
+    demo,
+    large,
+    machine,
+    paper,
+    race,
+    sampled,
+    solvers,
+    sparse,
+    suites,
+)
 from jaxnc._benchmark.text import Table
 from jaxnc._benchmark.timing import GTOL, timed
 
@@ -57,7 +68,11 @@ def _solve(options: argparse.Namespace) -> int:
 def _benchmark(options: argparse.Namespace) -> int:
     chosen = options.suite or (() if options.problems else suites.DEFAULT)
     raced = [suite for suite in suites.RACED if suite in chosen]
-    others = [suite for suite in ("large", "burgers", "sparse") if suite in chosen or not chosen]
+    others = [
+        suite
+        for suite in ("large", "burgers", "sparse", "sampled")
+        if suite in chosen or not chosen
+    ]
     named = _checked(options.problems or (), [*(raced or suites.RACED), *others])
 
     def selected(*group: str) -> list[str]:
@@ -76,6 +91,8 @@ def _benchmark(options: argparse.Namespace) -> int:
         large=selected("large"),
         sparse=selected("sparse"),
         sparse_scaling="sparse-scaling" in chosen,
+        sampled=selected("sampled"),
+        sampled_parts=[options.only] if options.only else (),
         batch="batch" in chosen,
         burgers="burgers" in selected("burgers"),
         burgers_residuals="burgers_residuals" in selected("burgers"),
@@ -149,7 +166,8 @@ def _parser() -> argparse.ArgumentParser:
         "benchmark",
         help="time jaxnc beside its peers",
         description=f"The suites {', '.join(suites.RACED)} measure warm time to a gradient norm of"
-        f" {GTOL:g}. The others choose their own solvers: large measures time to a loss, batch"
+        f" {GTOL:g}. The others choose their own solvers: large measures time to a loss,"
+        " sampled the loss after a number of passes over large data, batch"
         " many fits under vmap, burgers accuracy in equal time, compile the time to trace and"
         " compile, scaling time and memory as n grows, sparse time to the least value with"
         " Sparse(), and sparse-scaling its growth with n. With JAX_COMPILATION_CACHE_DIR set, a"
@@ -199,6 +217,11 @@ def _parser() -> argparse.ArgumentParser:
         type=_positive_number,
         help=f"each solver's time in large (default: {large.SECONDS:g}), in burgers (default:"
         f" {burgers.SECONDS:g}) and in sparse (default: {sparse.SECONDS:g})",
+    )
+    benchmark.add_argument(
+        "--only",
+        choices=sampled.PARTS,
+        help="measure one part of sampled; only the times need an idle machine",
     )
     benchmark.add_argument(
         "--accelerator",

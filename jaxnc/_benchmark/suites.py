@@ -19,6 +19,7 @@ from jaxnc._benchmark import (
     machine,
     race,
     race_tables,
+    sampled,
     scaling,
     solvers,
     sparse,
@@ -31,13 +32,24 @@ from jaxnc._optional import require
 
 DEFAULT = ("cute", "learning")
 RACED = ("cute", "small", "learning", "tuning", "untuned", "bounded")
-SUITES = (*RACED, "large", "batch", "burgers", "compile", "scaling", "sparse", "sparse-scaling")
+SUITES = (
+    *RACED,
+    "large",
+    "batch",
+    "burgers",
+    "compile",
+    "scaling",
+    "sparse",
+    "sparse-scaling",
+    "sampled",
+)
 
 _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
 
 # The report's lists other than that of the races, and what makes a table of each.
 _TABLES: dict[str, Callable[[Any], Table]] = {
     "large": large.table,
+    "sampled": sampled.table,
     "batch": batch.table,
     "burgers": burgers.table,
     "burgers_residuals": functools.partial(burgers.table, name="burgers_residuals"),
@@ -64,6 +76,8 @@ class Settings:
     large: Sequence[str] = ()
     sparse: Sequence[str] = ()
     sparse_scaling: bool = False
+    sampled: Sequence[str] = ()
+    sampled_parts: Sequence[str] = ()  # none stands for all
     batch: bool = False
     burgers_residuals: bool = False
     compile: bool = False
@@ -76,7 +90,7 @@ def members(suite: str) -> Sequence[str]:
     """The problems of a suite that can be run alone."""
     if suite in (*RACED, "large", "sparse"):
         return problems.names(suite)
-    return burgers.PROBLEMS if suite == "burgers" else ()
+    return {"burgers": burgers.PROBLEMS, "sampled": sampled.PROBLEMS}.get(suite, ())
 
 
 def run(settings: Settings, path: Path | None = None) -> dict[str, Any]:
@@ -123,7 +137,7 @@ def _check_means(settings: Settings) -> None:
         require("optimistix", "benchmark")
     if settings.sparse:
         require("threadpoolctl", "benchmark")
-    if settings.large or settings.compile:
+    if settings.large or settings.sampled or settings.compile:
         require("sklearn.datasets", "benchmark")
         require("PIL", "benchmark")
     if settings.compile and programs_are_stored():
@@ -144,6 +158,9 @@ def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any
         yield "sparse", sparse.measure(problems.get(name), seconds, settings.repeats)
     for name, n in sparse.SIZES if settings.sparse_scaling else ():
         yield "sparse_scaling", sparse.grown(problems.get(name, n), settings.repeats)
+    for name in settings.sampled:
+        parts = settings.sampled_parts or sampled.PARTS
+        yield "sampled", sampled.measure(name, seed, parts, settings.repeats)
     if settings.batch:
         count = batch.ACCELERATOR_FITS if accelerator else batch.FITS
         yield "batch", batch.measure(count, seed, settings.repeats)
