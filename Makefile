@@ -2,22 +2,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+# The tests fill the cores already, and idle BLAS threads would spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOKS = $(wildcard notebooks/*.ipynb)
 
 # Many tests start a Python of their own, and each would otherwise compile JAX's source again.
 export PYTHONPYCACHEPREFIX = $(abspath $(VENV))/bytecode
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint notebooks benchmark gpu-compile accelerator clean $(NOTEBOOKS)
+.PHONY: demo test test-all test-versioned lint notebooks benchmark gpu-compile accelerator clean $(NOTEBOOKS)
 
 demo: $(VENV)/installed-learning
 	$(BIN)/python -m jaxnc demo
 
 # Most tests compile for seconds and run for milliseconds, so they ask XLA to compile quickly.
-test: $(VENV)/installed-dev
-	$(PYTEST) --quick-compile -m "not optimised"
+test: $(VENV)/installed-test
+	$(PYTEST) --quick-compile -m "not slow and not optimised"
+
+test-all: test
+	$(PYTEST) --quick-compile -m "slow and not optimised"
 	$(PYTEST) -m optimised
+
+# The code of these tests reads jaxprs or relies on the compiler, which change with JAX's version.
+VERSIONED_TESTS = tests/tracing tests/adapters tests/linalg/test_backend.py \
+	tests/scale/test_program_size.py
+
+test-versioned: $(VENV)/installed-test
+	$(PYTEST) --quick-compile $(VERSIONED_TESTS)
+	$(PYTEST) tests/linalg/test_one_kernel.py
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
