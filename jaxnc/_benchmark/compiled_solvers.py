@@ -1,6 +1,8 @@
 """jaxnc and the peers that are written in JAX, each as one compiled loop."""
 
 import dataclasses
+import functools
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,20 +18,40 @@ from jaxnc.problems import Problem
 # A peer has stalled when its gradient stays the same for this many steps. That is longer than any
 # memory used here, and than backtracking by halves across sixty orders of magnitude.
 _PATIENCE = 200
+_FIGURES: tuple[str, ...] = (
+    "success",
+    "status",
+    "cost",
+    "fun",
+    "grad_norm",
+    "nfev",
+    "njev",
+    "ncg",
+    "nhev",
+)
+_FIGURES += ("negative_curvature_found", "negative_curvature_used")
 
 
 def ours(problem: Problem, **options: Any) -> CompiledRunner:
     """`jaxnc.minimize` with `options`. Its limit is `max_cost`."""
     options = {"gtol": GTOL, **options}
 
-    def program(x0: Any, inputs: tuple, limit: jax.Array) -> jaxnc.Result:
-        args, box = inputs
-        return jaxnc.minimize(problem.fun, x0, args, max_cost=limit, **box, **options)
+    chosen = {}
 
-    def read(result: jaxnc.Result, seconds: float, limit: int) -> Run:
-        cost = float(result.cost)
-        capped = int(result.status) == jaxnc.Status.MAX_COST
-        return Run(result.x, seconds, not capped, int(result.nit), cost, result)
+    def program(x0: Any, inputs: tuple, limit: jax.Array) -> tuple:
+        args, box = inputs
+        result = jaxnc.minimize(problem.fun, x0, args, max_cost=limit, **box, **options)
+        chosen["preconditioner"] = result.preconditioner
+        # Each array that a call returns takes time, so there are three, as for the peers.
+        return result.x, result.nit, jnp.array([getattr(result, name) for name in _FIGURES], float)
+
+    def read(output: tuple, seconds: float, limit: int) -> Run:
+        x, steps, figures = output
+        result = types.SimpleNamespace(
+            **dict(zip(_FIGURES, figures.tolist(), strict=True)), **chosen
+        )
+        capped = result.status == jaxnc.Status.MAX_COST
+        return Run(x, seconds, not capped, int(steps), result.cost, result)
 
     # Bounds are inputs like the data, so that the compiler cannot fold them into the program.
     box = {} if problem.bounds is None else {"bounds": problem.bounds}
@@ -98,27 +120,30 @@ def optimistix_bfgs(fun: Callable[..., jax.Array]) -> Peer:
     return Peer(init, step)
 
 
+def run_peer(peer: Peer, x0: Any, args: tuple, limit: jax.Array | int) -> tuple:
+    """Step `peer` until its gradient is small, NaN or stuck, and give x, the steps and the cost."""
+
+    def unfinished(carry: tuple) -> jax.Array:
+        state, steps, idle = carry
+        return (state.grad_norm > GTOL) & (steps < limit) & (idle < _PATIENCE)
+
+    def advance(carry: tuple) -> tuple:
+        state, steps, idle = carry
+        new = peer.step(state, args)
+        return new, steps + 1, jnp.where(new.grad_norm == state.grad_norm, idle + 1, 0)
+
+    state, steps, _ = jax.lax.while_loop(unfinished, advance, (peer.init(x0, args), 0, 0))
+    return state.x, steps, state.cost
+
+
 def looped(problem: Problem, peer: Peer) -> CompiledRunner:
-    """Step `peer` until its gradient is small, NaN or stuck. Its limit counts steps."""
-
-    def program(x0: Any, args: tuple, limit: jax.Array) -> tuple:
-        def unfinished(carry: tuple) -> jax.Array:
-            state, steps, idle = carry
-            return (state.grad_norm > GTOL) & (steps < limit) & (idle < _PATIENCE)
-
-        def advance(carry: tuple) -> tuple:
-            state, steps, idle = carry
-            new = peer.step(state, args)
-            return new, steps + 1, jnp.where(new.grad_norm == state.grad_norm, idle + 1, 0)
-
-        state, steps, _ = jax.lax.while_loop(unfinished, advance, (peer.init(x0, args), 0, 0))
-        return state.x, steps, state.cost
+    """The peer as one loop. Its limit counts steps."""
 
     def read(output: tuple, seconds: float, limit: int) -> Run:
         x, steps, cost = output
         return Run(x, seconds, int(steps) < limit, int(steps), float(cost))
 
-    return CompiledRunner(problem, program, read)
+    return CompiledRunner(problem, functools.partial(run_peer, peer), read)
 
 
 def _unevaluated(x0: Any, inner: Any, cost: float) -> PeerState:

@@ -15,6 +15,7 @@ from jaxnc._benchmark import (
     batch,
     burgers,
     compilation,
+    first_call,
     large,
     machine,
     race,
@@ -42,6 +43,7 @@ SUITES = (
     "sparse",
     "sparse-scaling",
     "sampled",
+    "first-call",
 )
 
 _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
@@ -50,6 +52,7 @@ _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
 _TABLES: dict[str, Callable[[Any], Table]] = {
     "large": large.table,
     "sampled": sampled.table,
+    "first_call": first_call.table,
     "batch": batch.table,
     "burgers": burgers.table,
     "burgers_residuals": functools.partial(burgers.table, name="burgers_residuals"),
@@ -78,6 +81,7 @@ class Settings:
     sparse_scaling: bool = False
     sampled: Sequence[str] = ()
     sampled_parts: Sequence[str] = ()  # none stands for all
+    first_call: Sequence[str] = ()
     batch: bool = False
     burgers_residuals: bool = False
     compile: bool = False
@@ -88,7 +92,7 @@ class Settings:
 
 def members(suite: str) -> Sequence[str]:
     """The problems of a suite that can be run alone."""
-    if suite in (*RACED, "large", "sparse"):
+    if suite in (*RACED, "large", "sparse", "first-call"):
         return problems.names(suite)
     return {"burgers": burgers.PROBLEMS, "sampled": sampled.PROBLEMS}.get(suite, ())
 
@@ -135,14 +139,14 @@ def _check_means(settings: Settings) -> None:
     solvers.check_installed(settings.solvers if settings.problems else ())
     if settings.batch:
         require("optimistix", "benchmark")
-    if settings.sparse:
+    if settings.sparse or settings.first_call:
         require("threadpoolctl", "benchmark")
     if settings.large or settings.sampled or settings.compile:
         require("sklearn.datasets", "benchmark")
         require("PIL", "benchmark")
-    if settings.compile and programs_are_stored():
+    if (settings.compile or settings.first_call) and programs_are_stored():
         raise ValueError(
-            "--suite compile cannot time programs that JAX reads from disk. "
+            "The suites compile and first-call cannot time programs that JAX reads from disk. "
             "Unset JAX_COMPILATION_CACHE_DIR."
         )
 
@@ -161,6 +165,8 @@ def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any
     for name in settings.sampled:
         parts = settings.sampled_parts or sampled.PARTS
         yield "sampled", sampled.measure(name, seed, parts, settings.repeats)
+    for name in settings.first_call:
+        yield "first_call", first_call.measure(name, seed, settings.repeats)
     if settings.batch:
         count = batch.ACCELERATOR_FITS if accelerator else batch.FITS
         yield "batch", batch.measure(count, seed, settings.repeats)

@@ -27,7 +27,7 @@ class Run(NamedTuple):
     finished: bool  # The solver ended by itself, rightly or not, and not at a limit.
     steps: int
     cost: float  # In gradients: a value alone counts ½ and a Hessian-vector product 2.
-    result: Any = None  # jaxnc's own `Result`.
+    result: Any = None  # The scalars of jaxnc's `Result`.
 
 
 class Runner(Protocol):

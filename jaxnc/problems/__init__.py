@@ -34,6 +34,17 @@ which shows how they do on a new loss. `"tuning"` holds:
 - `phase_retrieval` (128): a complex signal from 512 noisy intensities.
 - `item_response` (480): a two-parameter logistic model of 400 people's answers to 40 items.
 
+The `"first-call"` suite holds eight more on synthetic data, on which nothing is tuned either.
+
+- `cox` (120): Cox's partial likelihood.
+- `bradley_terry` (600): players' skills, from 20,000 matches between neighbours in rank.
+- `ising` (576): the pseudo-likelihood of 24 coupled spins.
+- `factor_analysis` (200): four factors of 40 variables, by maximum likelihood.
+- `independent_components` (144): twelve sources, by maximum likelihood.
+- `volatility` (901): the most probable path of a stochastic volatility.
+- `experts` (180): a mixture of three linear experts.
+- `factorisation_machine` (240): a classifier with pairwise terms of rank 3.
+
 The `"large"` suite holds five losses on scikit-learn's two photographs. A patch is a random square
 of pixels, and its class is its photograph and its cell of a 4 × 4 grid. `accelerator=True` gives
 the second size.

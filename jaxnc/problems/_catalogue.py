@@ -13,7 +13,17 @@ import numpy as np
 import optax
 
 from jaxnc._tracing.squares import sum_of_squares
-from jaxnc.problems import _bounded, _burgers, _cute, _large, _learning, _models, _small, _sparse
+from jaxnc.problems import (
+    _bounded,
+    _burgers,
+    _cute,
+    _everyday,
+    _large,
+    _learning,
+    _models,
+    _small,
+    _sparse,
+)
 from jaxnc.problems._definition import Definition
 
 _SUITES = {
@@ -25,6 +35,7 @@ _SUITES = {
     "large": _large.SUITE,
     "bounded": _bounded.SUITE,
     "sparse": _sparse.SUITE,
+    "first-call": _everyday.SUITE,
 }
 _DEFINITIONS = {
     **{name: definition for suite in _SUITES.values() for name, definition in suite.items()},
