@@ -61,8 +61,9 @@ def broken_bounds(figures: dict[str, Figures]) -> Iterator[str]:
             yield f"{name}: it has collectives other than all-reduces."
         if found.step and found.step.waits > _MOST_WAITS:
             yield f"{name}: a step has {found.step.waits} waits, over {_MOST_WAITS}."
-        if found.cg and found.cg.waits > 1:
-            yield f"{name}: an iteration of CG has {found.cg.waits} waits, over 1."
+        most = 2 if "sampled" in name else 1  # that loss has a loop of its own, over its chunks
+        if found.cg and found.cg.waits > most:
+            yield f"{name}: an iteration of CG has {found.cg.waits} waits, over {most}."
     if (ours := figures.get(_NETWORK)) is None:
         return
     if ours.step is None or ours.cg is None:
