@@ -44,6 +44,16 @@ def solver(**options):
     return jaxnc.Solver(loss, has_aux=True, **defaults | options)
 
 
+def sampled_run():
+    """A solver, its start and its args. The least value is 0."""
+
+    def misfit(w, t):
+        return jnp.mean((jnp.tanh(w[0] * t + w[1]) - jnp.tanh(2 * t - 1)) ** 2)
+
+    fun = jaxnc.data.mean_loss(misfit, sampled=True)
+    return jaxnc.Solver(fun), jnp.zeros(2), (jnp.linspace(-2, 2, 20_000),)
+
+
 def kinds():
     """A run for each of today's preconditioners, by the name of its files."""
     every = (getattr(jaxnc.preconditioners, name)() for name in jaxnc.preconditioners.__all__)
@@ -64,6 +74,9 @@ def layout():
     for name, case in sorted(kinds().items()):
         arrays = schema.flat(arrays_of(case.solver()._start(case.start(), ())[1]))
         text += [f"{name}: {line}" for line in lines(arrays) if line.startswith("preconditioner")]
+    run, x0, args = sampled_run()
+    arrays = schema.flat(arrays_of(run._start(x0, args)[1]))
+    text += [line for line in lines(arrays) if line.startswith("sample")]
     state = cases.optax_update(optax_case())[0].init(optax_case().start())
     text += [f"optax: {line}" for line in lines(by_name(state)) if ".leaves." not in line]
     for codes in (Phase, Ending, Doubt):
@@ -152,6 +165,7 @@ def main():
         _write_state(of_kinds / name, _after_steps(case.solver(), case.start()))
     _write_optax_state(of_kinds / "optax.npz", optax_case())
     write_states(of_states)
+    _write_state(of_states / "sampled", _after_steps(*sampled_run()))
 
 
 if __name__ == "__main__":

@@ -391,6 +391,16 @@ def test_a_later_optax_state_opens_whole_and_converges(folder):
     assert state.value < 1e-14
 
 
+@pytest.mark.parametrize("folder", STATES[1:], ids=lambda folder: folder.name)
+def test_a_run_on_a_sample_opens_whole_and_ends_on_all_the_rows(folder):
+    (solver, x0, args), leaves = write.sampled_run(), part(folder / "sampled.npz", "leaves")
+    state = checkpoint.restore(folder / "sampled", jax.eval_shape(solver.init, x0, args))
+    assert any(name.startswith("sample") for name in leaves)
+    assert_holds(state, leaves)
+    result = solver.result(solver.run(state, args))
+    assert result.success and result.fun < 1e-14
+
+
 @pytest.mark.parametrize("name", cases.LATER_STATES)
 @pytest.mark.parametrize("folder", STATES, ids=lambda folder: folder.name)
 def test_a_later_state_opens_whole_in_any_phase_and_runs_to_its_answer(folder, name):
