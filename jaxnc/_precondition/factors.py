@@ -155,7 +155,7 @@ def _stepped(side: Array, stack: Array, weights: Array) -> Array:
     size = jnp.sqrt(jnp.sum((of_w + of_y) ** 2, (1, 2), keepdims=True))
     step = vectors.ratio(_RATE, size) * (of_w - of_y)
     # I − step inverts I + step to first order. Newton's correction removes what the last one left.
-    one = jnp.eye(side.shape[-1], dtype=side.dtype)
+    one = jnp.eye(side.shape[-1], dtype=side.dtype)[None]
     error = one - nearly_one
     return blocks.times(jnp.stack([one - step + error, one + step]), side)
 

@@ -195,6 +195,7 @@ def _decided(
     escapes = lower & (state.spent.nit < limits.max_steps)
     begins = ~old.active & finite & ~lower & (new.radius > 0) & ~limited
     begins &= limits.gtol is None or bool(parts.box)
+    begins &= pending != Ending.WITHIN_FTOL  # a whole window of steps has just gained too little
 
     # A restart that comes down to the incumbent's level far from it has followed a symmetry.
     gap = vectors.wide_norm(vectors.sub(point.x, incumbent.x))
