@@ -21,7 +21,7 @@ _NEWEST_KNOWN = (0, 12)  # a later JAX may send other operations to a library
 _LIBRARY_ENTRIES = 4096  # XLA gives an array of this size to a library
 # The time to compile a kernel grows faster than its length, which is counted in scalar operations.
 # A loop over many entries is vectorised and unrolled, which makes it longer.
-_LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 8200, 4, 14, 256
+_LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 12_000, 4, 14, 256
 _INLINED = ("custom_vmap_call", "jit", "platform_index")  # only their bodies make any code
 _PLAIN = frozenset(
     """

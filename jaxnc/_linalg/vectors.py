@@ -125,8 +125,10 @@ def _scaled_norm(x: Vector, dot: Callable[[Vector, Vector], Array]) -> Array:
     return unit * jnp.sqrt(dot(scaled, scaled))
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    """One of two pytrees. A leaf that both share costs nothing."""
+def select(condition: Array | bool, if_true: T, if_false: T) -> T:
+    """One of two pytrees. A leaf that both share costs nothing, and nor does a known condition."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 

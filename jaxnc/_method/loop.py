@@ -116,7 +116,9 @@ def _descend(parts: Parts, state: LoopState, pause: Tally) -> LoopState:
         def one_pass(now: tuple[LoopState, Findings, Array]) -> tuple[LoopState, Findings, Array]:
             state, _, steps_left = now
             state, report = step(parts, state, restart.mode(mode_of(state, descends(now)), state))
-            return state, Findings.of(report), restart.steps_left(steps_left, report)
+            if restarts.are_possible(parts):
+                steps_left = restart.steps_left(steps_left, report)
+            return state, Findings.of(report), steps_left
 
         x, zero, none, no = (
             state.point.x,

@@ -53,7 +53,7 @@ def search(
     terms = parts.stopping.terms(progress, origin.fun)
     # Every third round goes back towards the start, if some entries have run onto a plateau.
     way_back, on_plateau = plateau(parts, state, findings)
-    returns = flat & (rounds % 3 == 0) & on_plateau
+    returns, scaled = flat & (rounds % 3 == 0) & on_plateau, findings.curvatures is not None
     # Later rounds go higher, since a narrow way down shows better from afar.
     depth = jnp.where(returns, rounds, jnp.minimum(rounds % 3, 1)).astype(terms.dtype)
     clear_rise = _CLEAR_RISE * jnp.where(terms > 0, terms, 1) * 10**depth
@@ -68,7 +68,7 @@ def search(
         direction = vectors.select(scatters, everywhere, direction)
     uphill = vectors.dot(origin.grad, direction) > 0
     direction = vectors.select(
-        returns, way_back, vectors.scale(jnp.where(uphill, -1, 1), direction)
+        scaled and returns, way_back, vectors.scale(jnp.where(uphill, -1, 1), direction)
     )
     length = vectors.wide_norm(direction)
     direction = vectors.scale(vectors.ratio(1, length), direction)
@@ -109,9 +109,11 @@ def search(
         bisects = ~falls & (now.trials < jnp.finfo(alpha.dtype).nmant)
         following = jnp.where(returns, jnp.where(bisects, alpha, 0), following)
 
-        turned = vectors.select(
-            returns, _bisected(now, direction, trial.grad, clear_rise), now.direction
-        )
+        turned = now.direction
+        if scaled:
+            turned = vectors.select(
+                returns, _bisected(now, direction, trial.grad, clear_rise), turned
+            )
         best = vectors.select(falls | higher | returns, (trial, change), (now.best, now.height))
         tried = Bracket(turned, following, now.trials, *best, now.fell | falls, now.screens, ~held)
         # An entry whose gradient is exactly zero at a random point is unused or behind

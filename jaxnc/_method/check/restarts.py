@@ -89,12 +89,17 @@ class Restart(NamedTuple):
 
     def is_lower(self, point: Point) -> Array:
         """Far out along a null direction, f's terms and their rounding have grown with x."""
-        size = jnp.maximum(vectors.wide_norm(self.incumbent.x), vectors.size(point.x) ** 0.5)
-        return self.height(point) < -self.noise * jnp.maximum(vectors.wide_norm(point.x) / size, 1)
+        growth = vectors.largest(point.x) / jnp.maximum(vectors.largest(self.incumbent.x), 1)
+        return self.height(point) < -self.noise * jnp.maximum(growth, 1)
 
     def steps_left(self, before: Array, report: Report) -> Array:
         descending = report.moves & (report.search.reduction > self.noise)
         return jnp.where(descending & ~self.is_lower(report.search.point), before - 1, 0)
+
+
+def are_possible(parts: Parts) -> bool:
+    """With `gtol`, only bounds call for restarts. Otherwise the program leaves them out."""
+    return parts.given.limits.gtol is None or bool(parts.box)
 
 
 def after_descent(
@@ -184,22 +189,23 @@ def _decided(
         first_nhev=jnp.where(old.rounds == 0, counts.nhev - findings.products, old.first_nhev),
         released=released,
     )
-    restart = vectors.select(old.active, old, new)
+    possible = are_possible(parts)
+    restart = vectors.select(possible and old.active, old, new)
 
     # Keep the better point, or minimise again from the perturbed one.
     point, distance = found.best, jnp.where(old.active, old.distance(state), new.radius)
     grad_norm, incumbent = parts.grad_norm(point), restart.incumbent
     finite = jnp.isfinite(point.fun) & jnp.isfinite(grad_norm)
-    matters = -restart.height(point) > stopping.tolerated(restart.progress, incumbent.fun)
-    lower = finite & jnp.where(old.active, restart.is_lower(point) & matters, found.fell)
+    lower, begins, in_valley = finite & found.fell, jnp.bool_(False), jnp.bool_(False)
+    if possible:
+        matters = -restart.height(point) > stopping.tolerated(restart.progress, incumbent.fun)
+        lower = jnp.where(old.active, finite & restart.is_lower(point) & matters, lower)
+        begins = ~old.active & finite & ~lower & (new.radius > 0) & ~limited
+        begins &= pending != Ending.WITHIN_FTOL  # a whole window has just gained too little
+        # A restart that comes down to the incumbent's level far from it has followed a symmetry.
+        gap = vectors.wide_norm(vectors.sub(point.x, incumbent.x))
+        in_valley = old.active & (2 * gap > old.radius) & (restart.height(point) <= old.level)
     escapes = lower & (state.spent.nit < limits.max_steps)
-    begins = ~old.active & finite & ~lower & (new.radius > 0) & ~limited
-    begins &= limits.gtol is None or bool(parts.box)
-    begins &= pending != Ending.WITHIN_FTOL  # a whole window of steps has just gained too little
-
-    # A restart that comes down to the incumbent's level far from it has followed a symmetry.
-    gap = vectors.wide_norm(vectors.sub(point.x, incumbent.x))
-    in_valley = old.active & (2 * gap > old.radius) & (restart.height(point) <= old.level)
     thorough = (limits.gtol is None and limits.ftol is None) | (
         certificate.doubt == Doubt.DEGENERATE
     )
@@ -232,7 +238,7 @@ def _decided(
         certificate=certificate.left_behind(),
     )
     stays = vectors.select(
-        begins, moved, moved._replace(point=incumbent, grad_norm=restart.grad_norm)
+        possible and begins, moved, moved._replace(point=incumbent, grad_norm=restart.grad_norm)
     )
     stays = stays._replace(
         progress=restart.progress._replace(ending=ending), certificate=certificate
