@@ -25,7 +25,7 @@ def applies(iterate: LoopState, *others: Any) -> bool:
 
 
 def with_own_copy(iterate: LoopState) -> LoopState:
-    return iterate._replace(learned=_copied(iterate.learned))
+    return iterate._replace(learned=copied(iterate.learned))
 
 
 def call(
@@ -50,7 +50,7 @@ def _learned(iterate: LoopState) -> list[Any]:
 
 
 @jax.jit
-def _copied(tree: Any) -> Any:
+def copied(tree: Any) -> Any:
     return jax.tree.map(jnp.copy, tree)
 
 

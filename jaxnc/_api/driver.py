@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._api import donation, progress_bar
+from jaxnc._api import donation, history, progress_bar
 from jaxnc._api.callback import Callback, report
 from jaxnc._api.clock import Clock
 from jaxnc._api.host_call import host_call
@@ -45,9 +45,7 @@ class Job(NamedTuple):
     given: Given
     replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
     max_time: float | None
-    consumes: bool = (
-        False  # no user holds the states that it is given, so it may reuse their memory
-    )
+    consumes: bool = False  # no user holds its states, so it may reuse their memory
 
     def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
@@ -75,7 +73,13 @@ class Job(NamedTuple):
         """Run until done, or until either total is reached. Other `limits` may be given."""
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
         job = self if limits is None else self._replace(given=self.given._replace(limits=limits))
-        return job._call(loop.advance, iterate, Tally(*totals))
+        pause = Tally(*totals)
+        if iterate.history is None or is_traced((iterate, job.given, pause, jax.device_put(0))):
+            return job._call(loop.advance, iterate, pause)
+        # Ctrl-C may come between two steps, and must find the given state whole.
+        if donation.applies(iterate, job.given):
+            job, iterate = job._replace(consumes=True), donation.with_own_copy(iterate)
+        return history.advance(lambda now, nit: job.advance(now, nit, half_cost), iterate, pause)
 
     def finished(self, state: State) -> State:
         """A run that has ended on a sample gets the value and the gradient of all the rows."""

@@ -265,14 +265,13 @@ class Solver:
             output = self._fun(state._labels.layout.merge(x, state._frozen), *args)
             return output[0] if self._has_aux else output
 
-        records = state._iterate.history is not None or self._callback is not None
         kind, x = self._kind(state._labels), state._iterate.point.x
         kind._check(staged.objective)
         kind = kind._prepared(staged.objective, staged.inputs, state._labels.layout, x, bounds)
         hurried = self._gtol is not None or self._ftol is not None
         cap = probe_cap(self._method, staged.objective, hurried)
         batches, batch_inputs = sampled or (None, None)
-        plan = Plan(self._method, staged.objective, kind, cap, records, batches)
+        plan = Plan(self._method, staged.objective, kind, cap, batches)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(

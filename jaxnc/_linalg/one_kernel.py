@@ -22,6 +22,9 @@ _LIBRARY_ENTRIES = 4096  # XLA gives an array of this size to a library
 # The time to compile a kernel grows faster than its length, which is counted in scalar operations.
 # A loop over many entries is vectorised and unrolled, which makes it longer.
 _LONGEST, _LOOP_LENGTH, _UNROLLED_LENGTH, _MANY_ENTRIES = 12_000, 4, 14, 256
+# The usual kernels of JAX 0.10 take cubic time to compile a long formula in a few numbers, such as
+# a Python loop over data points. There such a program is one kernel, however long it is.
+_FEW_ENTRIES = _MANY_ENTRIES if jax.__version_info__ < (0, 11) else 0
 _INLINED = ("custom_vmap_call", "jit", "platform_index")  # only their bodies make any code
 _PLAIN = frozenset(
     """
@@ -45,7 +48,7 @@ def fits(jaxpr: Any) -> bool:
     """Whether this trace can be compiled as one kernel, and in good time."""
     if jax.__version_info__[:2] > _NEWEST_KNOWN or not all(map(_is_small, jaxpr.in_avals)):
         return False
-    length = 0
+    length = widest = 0
     for eqn in _for_cpu(jaxpr):
         if not _is_plain(eqn):
             return False
@@ -54,7 +57,8 @@ def fits(jaxpr: Any) -> bool:
         entries = max((v.aval.size for v in eqn.outvars), default=1)
         loop = _UNROLLED_LENGTH if entries > _MANY_ENTRIES else _LOOP_LENGTH
         length += loop if entries > 1 else 1
-    return length <= _LONGEST
+        widest = max(widest, entries)
+    return length <= _LONGEST or widest <= _FEW_ENTRIES
 
 
 def _for_cpu(jaxpr: Any) -> Iterator[Any]:

@@ -40,7 +40,6 @@ class Plan:
     objective: Objective
     preconditioner: Preconditioner
     probe_cap: int  # the least cap on the probe's iterations
-    records: bool  # keep `LoopState.record` up to date
     batches: Batches | None = None  # the data set of a sampled run
 
 

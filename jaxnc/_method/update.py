@@ -86,7 +86,7 @@ def moved(parts: Parts, old: LoopState, problem: Subproblem, report: Report) -> 
         new = new._replace(certificate=vectors.select(report.counted, elsewhere, old.certificate))
     curvature = jnp.where(found.iterations > 0, report.curvature, -jnp.inf)
     return recorded(
-        parts, new, report.counted, search.alpha, report.line.kind, curvature, found.iterations
+        new, report.counted, search.alpha, report.line.kind, curvature, found.iterations
     )
 
 
@@ -127,7 +127,6 @@ def _learned(
 
 
 def recorded(
-    parts: Parts,
     state: LoopState,
     stepped: Array,
     alpha: Array,
@@ -136,8 +135,6 @@ def recorded(
     ncg: Array,
 ) -> LoopState:
     """The state with a record of the step that has led to it, if one has."""
-    if not parts.plan.records:
-        return state
     record = Record(
         fun=state.point.fun,
         grad_norm=state.grad_norm,
@@ -152,5 +149,8 @@ def recorded(
     if state.history is None:
         return state
     index = jnp.where(stepped, state.spent.nit - 1, len(state.history.fun))
-    history = jax.tree.map(lambda a, new: a.at[index].set(new, mode="drop"), state.history, record)
-    return state._replace(history=history)
+    return state._replace(history=with_record(state.history, record, index))
+
+
+def with_record(history: Record, record: Record, index: Array) -> Record:
+    return jax.tree.map(lambda column, new: column.at[index].set(new, mode="drop"), history, record)

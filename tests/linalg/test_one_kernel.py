@@ -76,11 +76,18 @@ def test_every_allowed_operation_compiles_as_one_kernel(dtype):
             0, 2, lambda _, x: jnp.linalg.cholesky(jnp.diag(x[:2]))[0, 0] * x, x
         ),
         lambda x: jax.pure_callback(np.sin, x, x),
-        lambda x: sum(lax.slice(x, [i % 32], [i % 32 + 2]) for i in range(2000)),
+        lambda x: sum(i * jnp.tile(x, 8) for i in range(500)),
     ],
 )
 def test_what_needs_a_library_or_is_too_long_does_not_fit(function):
     assert not fits(function, jnp.ones(64))
+
+
+def test_a_long_formula_in_a_few_numbers_fits_only_where_the_usual_kernels_are_slower():
+    def formula(x):
+        return sum(lax.slice(x, [i % 32], [i % 32 + 2]) for i in range(2000))
+
+    assert fits(formula, jnp.ones(64)) == (jax.__version_info__ < (0, 11))
 
 
 def test_ignored_constant_and_empty_arguments_are_harmless():

@@ -61,6 +61,21 @@ def bowl(centre):
     return lambda x: jnp.sum((x - centre) ** 2)
 
 
+def test_watching_a_run_compiles_no_loop():
+    def solve(**options):
+        return jaxnc.minimize(lambda x: jnp.sum((x**2 - 3) ** 2), X0, **options)
+
+    plain, records = solve(), []
+    with compilations() as seen:
+        watched = solve(callback=records.append, progress=True)
+    assert "jit(whole)" not in [details["fun_name"] for details in seen]
+    with compilations() as seen:
+        kept = solve(history=True)
+    assert [details["fun_name"] for details in seen].count("jit(whole)") == 1  # the start's
+    assert plain.fun == watched.fun == kept.fun and plain.cost == watched.cost == kept.cost
+    assert list(kept.history.fun[: kept.nit]) == [record.fun for record in records]
+
+
 def test_new_values_and_fresh_closures_compile_nothing():
     def solve(i):
         data, rows = jnp.asarray(np.full(2, 1.0 + i)), np.full(2, 2.0 + i)

@@ -244,9 +244,7 @@ def _decided(
         progress=restart.progress._replace(ending=ending), certificate=certificate
     )
     state, kind = vectors.select(escapes, stepped, stays), jnp.int32(Direction.PERTURBATION)
-    state = update.recorded(
-        parts, state, escapes, distance, kind, certificate.least, findings.iterations
-    )
+    state = update.recorded(state, escapes, distance, kind, certificate.least, findings.iterations)
     released = restart.released and [entries & ~escapes for entries in restart.released]
     return state, restart._replace(
         active=begins, rounds=jnp.where(escapes, 0, restart.rounds), released=released
