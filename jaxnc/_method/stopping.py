@@ -81,10 +81,15 @@ def steered(progress: Progress, satisfied: Array, hopeful: Array) -> Progress:
     return progress._replace(phase=phase, pending=pending)
 
 
-def relative_size(step: Vector, x: Vector, progress: Progress) -> Array:
-    """The largest |step_i| / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
+def relative_changes(step: Vector, x: Vector, progress: Progress) -> Vector:
+    """Each step_i / |x_i|, where an x_i near 0 counts as the run's scale, at most 1."""
     floor = jnp.clip(progress.first_size + progress.travelled, jnp.finfo(x[0].dtype).tiny, 1)
-    return vectors.largest([s / (jnp.abs(u) + floor) for s, u in zip(step, x, strict=True)])
+    return [s / (jnp.abs(u) + floor) for s, u in zip(step, x, strict=True)]
+
+
+def slope_rounding(changes: Vector, x_square: Array, eps: float) -> Array:
+    """The error that the rounding of x puts in g'w, for a step w of these relative changes."""
+    return eps * x_square * vectors.norm(changes) / vectors.size(changes) ** 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -298,13 +303,13 @@ class StoppingTest:
         """Whether to refuse a step that the line search has accepted."""
         # A long step that f cannot confirm has only followed the rounding of the slopes.
         step = vectors.sub(search.point.x, origin.x)
-        size = relative_size(step, origin.x, progress)
-        rounding = _ROUNDINGS * self.eps * found.x_square * size
+        changes = relative_changes(step, origin.x, progress)
+        rounding = _ROUNDINGS * slope_rounding(changes, found.x_square, self.eps)
         promised = -vectors.dot(origin.grad, step) / 2
         hidden = (search.reduction < mode.noise) & (
             jnp.maximum(search.reduction, promised) < rounding
         )
-        wanders = (size > self._t) & hidden
+        wanders = (vectors.largest(changes) > self._t) & hidden
         # A loss that has levelled off across kinks always has a little negative curvature left.
         levelled = mode.checking & (progress.pending == Ending.WITHIN_FTOL)
         slight = search.reduction < self.tolerated(progress, origin.fun)

@@ -41,6 +41,7 @@ def report(
     if parts.given.limits.by_decrement:
         descends &= ~parts.stopping.is_futile(state.progress, state.point, search, mode, found)
     longer = jnp.where(p.kind == Direction.NEWTON, jnp.maximum(search.alpha, 1), 1)
+    changes = stopping.relative_changes(found.s, state.point.x, state.progress)
     return Report(
         mode=mode,
         found=found,
@@ -50,7 +51,7 @@ def report(
         has_d=has_d,
         curvature=jnp.where(has_d, d.curvature, s.curvature / s.norm / s.norm),
         decrement=jnp.where(related, -s.slope / 2, jnp.inf),
-        relative_step=longer * stopping.relative_size(found.s, state.point.x, state.progress),
+        relative_step=longer * vectors.largest(changes),
         old_fun=state.point.fun,
         old_grad_norm=state.grad_norm,
         grad_norm=grad_norm,

@@ -38,6 +38,24 @@ def test_no_success_is_false_and_failures_are_rare(name, dtype):
     assert len(wrong) <= 1, report
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        ("distant_pose", 1017),  # a symmetry, where the gradient is under the rounding of x
+        ("long_chain", 2000),  # a good step, though it changes a few tiny entries greatly
+        ("symmetric_mixture", 2012),  # slopes along a symmetry that are only rounding
+    ],
+)
+def test_the_rounding_of_float32_misleads_neither_success_nor_certificate(name, seed):
+    (outcome,) = families.run(name, "float32", [seed])
+    assert outcome.verdict == Verdict.RIGHT and not outcome.wrongly_certified, outcome
+
+
+def test_differences_of_noisy_gradients_certify_nothing():
+    (outcome,) = families.run("integrated_fit", "float32", [2007])
+    assert not outcome.certified
+
+
 @pytest.mark.parametrize("dtype", families.DTYPES)
 @pytest.mark.parametrize("name", families.FAMILIES | families.HELD_OUT)
 def test_a_family_repeats_itself_and_compiles_once(name, dtype):

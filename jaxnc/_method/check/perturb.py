@@ -15,12 +15,13 @@ from jaxnc._method.linesearch import NO_ROUND_NUMBER
 from jaxnc._method.plan import Parts
 from jaxnc._method.records import Findings, Mode, Point
 from jaxnc._method.state import LoopState
+from jaxnc._method.stopping import relative_changes, slope_rounding
 
 _GROWTH = 4.0  # of the distance, from one trial to the next on the same side
 _NEAREST = 4.0**-9  # the first distance, as a share of the greatest
 _CLEAR_RISE = 1e-3  # as a share of the terms of f; well above float32's rounding
-# The model is tested this many Newton steps away, unless one is within this many roundings of x.
-_TEST_STEPS, _TEST_ROUNDINGS = 16, 16
+_TEST_STEPS = 16  # the model is tested this many Newton steps away
+_ROUNDINGS = 16  # of x
 _MODEL_TESTS = 3  # further out, noise matters less, and a degenerate minimum shows more
 # At a solution the gradient is mostly error, and a random direction picks up 1/√n of it.
 _SLOPE_DEVIATIONS = 4
@@ -89,7 +90,9 @@ def search(
         finite = jnp.isfinite(change) & jnp.isfinite(after)
 
         # A fall must be more than the noise and the remaining gradient can explain.
-        by_slope = after < -jnp.abs(alpha) * slope_noise - 2 * jnp.abs(before)
+        changes = relative_changes(step, origin.x, progress)
+        error = jnp.abs(alpha) * slope_noise + slope_rounding(changes, findings.x_square, parts.eps)
+        by_slope = after < -error - 2 * jnp.abs(before)
         falls = (change < -noise - 2 * jnp.abs(before)) | (
             by_slope & (jnp.abs(change) <= mode.noise)
         )
@@ -148,37 +151,37 @@ def plateau(parts: Parts, state: LoopState, findings: Findings) -> tuple[Vector,
     if findings.curvatures is None:
         return state.point.x, jnp.bool_(False)
     level = parts.eps**0.5 * parts.stopping.terms(state.progress, state.point.fun)
-    way_back, long_way = _way_back(parts, state)
+    way_back, far = _way_back(parts, state)
     way_back = vectors.where(
         [h * w * w <= level for h, w in zip(findings.curvatures, way_back, strict=True)], way_back
     )
-    return way_back, vectors.largest(way_back) > long_way
+    return way_back, vectors.largest(vectors.where(far, way_back)) > 0
 
 
 def is_lost(parts: Parts, state: LoopState, findings: Findings) -> Array:
     """Whether an entry has run out to where its curvature is lost in the rounding of the rest."""
     if findings.curvatures is None:
         return jnp.bool_(False)
-    way_back, long_way = _way_back(parts, state)
+    way_back, far = _way_back(parts, state)
     greatest = vectors.largest(
         [h * u * u for h, u in zip(findings.curvatures, state.point.x, strict=True)]
     )
-    rounding = (_TEST_ROUNDINGS * parts.eps) ** 2 * greatest
+    rounding = (_ROUNDINGS * parts.eps) ** 2 * greatest
 
-    def lost(u: Array, h: Array, w: Array) -> Array:
-        far = jnp.abs(w) > jnp.maximum(jnp.abs(u) / 2, long_way)
+    def lost(u: Array, h: Array, w: Array, far: Array) -> Array:
         # A plateau may begin a hundredth of the way out.
-        return jnp.any(far & (h > 0) & (h * (w / 100) ** 2 <= rounding))
+        unseen = (h > 0) & (h * (w / 100) ** 2 <= rounding)
+        return jnp.any(far & (2 * jnp.abs(w) > jnp.abs(u)) & unseen)
 
-    return jnp.any(jnp.stack(list(map(lost, state.point.x, findings.curvatures, way_back))))
+    return jnp.any(jnp.stack(list(map(lost, state.point.x, findings.curvatures, way_back, far))))
 
 
-def _way_back(parts: Parts, state: LoopState) -> tuple[Vector, Array]:
-    """To the start. An entry that has moved less than the second result is on no plateau."""
-    x = state.point.x
-    way_back = vectors.sub(state.start, x)
-    long_way = jnp.maximum(state.progress.first_size / vectors.size(x) ** 0.5, 1) / 4
-    return vectors.where(parts.box.interior(x), way_back) if parts.box else way_back, long_way
+def _way_back(parts: Parts, state: LoopState) -> tuple[Vector, Vector]:
+    """The way to the start, and the entries that have come far enough to be on a plateau."""
+    way = vectors.sub(state.start, state.point.x)
+    way = vectors.where(parts.box.interior(state.point.x), way) if parts.box else way
+    entries = zip(way, state.start, strict=True)
+    return way, [4 * jnp.abs(w) > jnp.maximum(jnp.abs(u), 1) for w, u in entries]
 
 
 def _everywhere(state: LoopState, curvatures: Vector, rise: Array) -> Vector:
@@ -189,16 +192,11 @@ def _everywhere(state: LoopState, curvatures: Vector, rise: Array) -> Vector:
 
 
 def _test_rise(findings: Findings, parts: Parts) -> Array:
-    """The rise in f at which to test the model, or 0 for no test.
-
-    Only at a regular minimum does Newton's step shrink to the rounding of x.
-    """
-    decrement = vectors.ratio(findings.grad_square / 2, findings.spectrum.scaled_least)
-    needed = (
-        findings.checked
-        & (findings.grad_square > (_TEST_ROUNDINGS * parts.eps) ** 2 * findings.x_square)
-        & (parts.given.limits.gtol is None)
-    )
+    """The rise in f at which to test the model, or 0 for no test."""
+    # A gradient that happens to be under the rounding of x shows no more than one of that size.
+    grad_square = jnp.maximum(findings.grad_square, parts.eps**2 * findings.x_square)
+    decrement = vectors.ratio(grad_square / 2, findings.spectrum.scaled_least)
+    needed = findings.checked & (parts.given.limits.gtol is None)
     return jnp.where(needed & (decrement > 0), _TEST_STEPS**2 * decrement, 0)
 
 

@@ -135,12 +135,10 @@ def _decided(
 
     # Perturb.
     singular = spectrum.singular | perturb.is_lost(parts, state, findings)
-    direction, flat, released, doubt = (
-        spectrum.soft,
-        singular | (old.rounds > 0),
-        None,
-        _doubt(findings, singular),
-    )
+    direction, flat, released = spectrum.soft, singular | (old.rounds > 0), None
+    # Where f is noisy, so is g, and a difference of gradients proves nothing.
+    differenced = parts.plan.objective.hvp_name == "finite-difference"
+    doubt = _doubt(findings, singular, differenced & (state.progress.noise >= mode.noise))
     if parts.box and old.released:
         inward = parts.box.degenerate(state.point.x, state.point.grad, mode.zero_slope)
         direction, flat, released, doubt = degenerate.next_round(
@@ -251,9 +249,9 @@ def _decided(
     )
 
 
-def _doubt(findings: Findings, singular: Array) -> Array:
+def _doubt(findings: Findings, singular: Array, noisy: Array) -> Array:
     """What the probe alone leaves open."""
-    proved = findings.spectrum.bound > 0
+    proved = (findings.spectrum.bound > 0) & ~noisy
     cases = (
         (singular | findings.has_d, Doubt.SINGULAR),
         (proved, Doubt.NONE),
