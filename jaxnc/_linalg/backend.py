@@ -46,10 +46,8 @@ class Packed(Generic[T]):
     places: tuple[tuple[Any, int | None], ...] = dataclasses.field(metadata={"static": True})
 
     def open(self) -> T:
-        arrays, stacks = (
-            iter(self.arrays),
-            [iter(lax.split(stack, [1] * len(stack))) for stack in self.stacks],
-        )
+        arrays = iter(self.arrays)
+        stacks = [iter(lax.split(stack, [1] * len(stack))) for stack in self.stacks]
         return self.structure.unflatten(
             next(arrays) if stack is None else _cast(next(stacks[stack]), (), dtype)
             for dtype, stack in self.places
@@ -178,12 +176,48 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return jax.tree.unflatten(structure, last[1])
 
 
-def whole(program: Callable[..., T], *arguments: Any) -> T:
-    """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel."""
+def whole(program: Callable[..., T], *arguments: Any, outermost: bool = False) -> T:
+    """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel.
+
+    The result of an `outermost` program goes to Python.
+    """
     traced = jax.jit(program)
-    if placement.count_devices(arguments) > 1 or not _fits(traced, *arguments):
+    if placement.count_devices(arguments) > 1:
         return traced(*arguments)
-    return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
+    if _fits(traced, *arguments):
+        return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
+    if not outermost:
+        return traced(*arguments)
+    return lax.platform_dependent(traced(*arguments), cpu=_by_equal_kernels, default=lambda r: r)
+
+
+def _by_equal_kernels(record: T) -> T:
+    """The same record. Each scalar that a program returns has a kernel, and these are all alike, so
+    only one is compiled for each dtype. `through_buffers` has the reason for the branch."""
+    packed = pack(record)
+
+    def cut(places: list[list[Any]]) -> list[Array]:
+        rows = zip(packed.stacks, places, strict=True)
+        stacks = [iter([lax.dynamic_slice(stack, [at], [1]) for at in row]) for stack, row in rows]
+        return [_cast(next(stacks[s]), (), dtype) for dtype, s in packed.places if s is not None]
+
+    def never(_: list[list[Any]]) -> list[Array]:
+        return [jnp.zeros((), dtype) for dtype, s in packed.places if s is not None]
+
+    places = [list(np.arange(len(stack), dtype=np.uint32)) for stack in packed.stacks]
+    always, places = lax.optimization_barrier((True, places))
+    cuts, arrays = iter(lax.cond(always, cut, never, places)), iter(packed.arrays)
+    return packed.structure.unflatten(next(arrays if s is None else cuts) for _, s in packed.places)
+
+
+def shared(function: Callable[..., T]) -> Callable[..., T]:
+    """A function that a program calls in several places. JAX 0.12 can optimise it only once."""
+    # XLA fails to partition such a call, and a caller's `jit` may shard an array unseen.
+    if jax.__version_info__ < (0, 12) or jax.device_count() > 1:
+        return function
+    plain = jax.jit(function)
+    once = jax.jit(plain, inline=jax.Inline.XLA_LATE)  # type: ignore[attr-defined]
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=once, default=plain)
 
 
 def mapped(function: Callable[[Array], Array], rows: Array) -> Array:

@@ -154,7 +154,8 @@ class Finder:
         max_products: Array,
         blank: Directions,
     ) -> Directions:
-        decides, eps, product = self.factorisation is None, problem.objective.eps, problem.hessian()
+        decides, eps = self.factorisation is None, problem.objective.eps
+        product = backend.shared(problem.hessian())
         probes = decides and self.checks
         checking, accurate = mode.checking & probes, mode.accurate & decides
         apply, plain = _masked(problem, metric.apply), checking

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnc._checks import is_traced
 from jaxnc._linalg import backend
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import sampling
@@ -41,14 +42,18 @@ def finish(plan: Plan, state: LoopState, given: Given) -> LoopState:
     return _compiled(sampling.finished, plan)(state, given)
 
 
-@functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., LoopState], plan: Plan) -> Any:
+    return _program(function, plan, outermost=not is_traced(jax.device_put(0)))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(function: Callable[..., LoopState], plan: Plan, outermost: bool) -> Any:
     # A jit of its own for each plan, so that leaving this cache frees the compiled code.
     def program(state: LoopState, given: Given, *rest: Any) -> LoopState:
         run = functools.partial(function, resolve(plan, given))
         return under_mesh_of((state.point.x, given.inputs), run)(state, *rest)
 
-    return jax.jit(functools.partial(backend.whole, program))
+    return jax.jit(functools.partial(backend.whole, program, outermost=outermost))
 
 
 def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> LoopState:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnc._linalg import passes, vectors
+from jaxnc._linalg import backend, passes, vectors
 from jaxnc._linalg.lanczos import Operator
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import forcing
@@ -70,7 +70,7 @@ class Parts:
         return self.plan.objective.eps
 
     def evaluated(self, x: Vector) -> Point:
-        return Point(x, *self.plan.objective.value_and_grad(self.given.inputs, x))
+        return Point(x, *self.line_search.value_and_grad(x))
 
     def norm(self, v: Vector) -> Array:
         tuned = self.plan.method.safeguards == "tuned"
@@ -156,7 +156,7 @@ def resolve(plan: Plan, given: Given) -> Parts:
     screens = tuned and method.check_curvature and not (find.factorisation or find.scales)
     search = (ApproximateWolfe if tuned else Armijo)(
         value=functools.partial(objective.value, given.inputs),
-        value_and_grad=functools.partial(objective.value_and_grad, given.inputs),
+        value_and_grad=backend.shared(functools.partial(objective.value_and_grad, given.inputs)),
         box=box,
         beta=method.beta,
         mu=method.mu,

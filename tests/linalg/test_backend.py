@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -5,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxnc._linalg import vectors
-from jaxnc._linalg.backend import branch, pack, together, when
+from jaxnc._linalg.backend import branch, pack, together, when, whole
 
 
 @pytest.mark.parametrize("real", ["float32", "float64"])
@@ -69,3 +73,26 @@ def test_a_batch_skips_a_branch_that_no_member_takes_and_copies_no_shared_data(n
     assert not calls
     np.testing.assert_array_equal(batch(x == 1, x, data), np.where(x == 1, 22, x))
     assert len(calls) == 1 and "3,7]" not in str(jax.make_jaxpr(batch)(x < 0, x, data))
+
+
+def test_an_outermost_program_returns_each_scalar_as_it_is():
+    def program(x):
+        return {"sorted": jnp.sort(x), "n": jnp.int32(2**31 - 1), "yes": x[0] > 0, "nan": x[1]}
+
+    x = jnp.array([1.5, jnp.nan, -jnp.inf], "float32")
+    result = jax.jit(lambda x: whole(program, x, outermost=True))(x)
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), result, program(x))
+
+
+SHARDED_ROWS = """
+import jax, jax.numpy as jnp, jaxnc
+rows = jax.device_put(jnp.ones((8, 3)), jax.NamedSharding(jax.make_mesh((2,), ("r",)), jax.P("r")))
+fun = jaxnc.data.mean_loss(lambda x, rows: jnp.mean((rows - x) ** 2), 2, sampled=True)
+solver = jaxnc.Solver(fun)
+assert solver.result(solver.init(jnp.zeros(3), (rows,))).fun == 1
+"""
+
+
+def test_a_shared_function_can_be_partitioned():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", SHARDED_ROWS], env=environment, check=True)
