@@ -227,6 +227,7 @@ class StoppingTest:
         floor = self._noise(progress, fun, True) + (_ROUNDINGS * self.eps) ** 2 * found.x_square
         slight = (report.decrement <= _SLIGHT * self.terms(progress, fun)) | (size <= floor)
         slight |= found.grad_square <= self.eps**2 * floor  # the decrement may have underflowed
+        slight &= ~report.search.blocked  # such a step may have failed for the bounds alone
         hidden = jnp.where(
             slight, jnp.minimum(report.decrement, found.grad_square / 2), report.decrement
         )

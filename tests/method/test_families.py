@@ -51,6 +51,11 @@ def test_the_rounding_of_float32_misleads_neither_success_nor_certificate(name, 
     assert outcome.verdict == Verdict.RIGHT and not outcome.wrongly_certified, outcome
 
 
+def test_a_step_that_bounds_have_spoilt_is_no_sign_of_noise():
+    (outcome,) = families.run("decay_spectrum", "float32", [5011])
+    assert outcome.verdict != Verdict.FALSE_SUCCESS, outcome
+
+
 def test_differences_of_noisy_gradients_certify_nothing():
     (outcome,) = families.run("integrated_fit", "float32", [2007])
     assert not outcome.certified
