@@ -35,9 +35,9 @@ from jaxnc._method.stopping import Progress
 
 # A restart is a few short Newton steps. It has come back once this share of its height is left.
 MAX_STEPS, _CG_ITERATIONS, _BACK = 20, 30, 1e-4
-# The check has at most this many rounds and products. A level valley leaves less doubt, and a user
-# who gives a tolerance wants speed.
-_ROUNDS, _PRODUCTS, _PRODUCTS_IN_VALLEY, _PRODUCTS_WITH_TOLERANCE = 36, 2400, 300, 18
+# The check has at most this many rounds and products. A level valley leaves less doubt, a run that
+# has failed claims nothing, and a user who gives a tolerance wants speed.
+_ROUNDS, _PRODUCTS, _FEW_PRODUCTS, _PRODUCTS_WITH_TOLERANCE = 36, 2400, 300, 18
 # The spacing of bfloat16, the coarsest format in which accelerators multiply float32 matrices.
 _PRODUCT_NOISE = 2.0**-7
 
@@ -136,14 +136,16 @@ def _decided(
     # Perturb.
     singular = spectrum.singular | perturb.is_lost(parts, state, findings)
     direction, flat, released = spectrum.soft, singular | (old.rounds > 0), None
-    # Where f is noisy, so is g, and a difference of gradients proves nothing.
-    differenced = parts.plan.objective.hvp_name == "finite-difference"
-    doubt = _doubt(findings, singular, differenced & (state.progress.noise >= mode.noise))
+    doubt = _doubt(findings, singular)
     if parts.box and old.released:
         inward = parts.box.degenerate(state.point.x, state.point.grad, mode.zero_slope)
         direction, flat, released, doubt = degenerate.next_round(
             state, findings, inward, old.released, flat, doubt
         )
+    if parts.plan.objective.hvp_name == "finite-difference":
+        # Where f is noisy, so is g, and a difference of gradients proves nothing.
+        noisy = (mode.noise > 0) & (state.progress.noise >= mode.noise)
+        doubt = jnp.where(noisy & (doubt == Doubt.NONE), Doubt.ILL_CONDITIONED, doubt)
     searches = findings.checked & findings.finite & ~limited
     found = perturb.search(
         parts,
@@ -207,8 +209,9 @@ def _decided(
     thorough = (limits.gtol is None and limits.ftol is None) | (
         certificate.doubt == Doubt.DEGENERATE
     )
+    brief = in_valley | (restart.progress.pending >= Ending.MAX_STEPS)
     budget = first_of(
-        (~thorough, _PRODUCTS_WITH_TOLERANCE), (in_valley, _PRODUCTS_IN_VALLEY), otherwise=_PRODUCTS
+        (~thorough, _PRODUCTS_WITH_TOLERANCE), (brief, _FEW_PRODUCTS), otherwise=_PRODUCTS
     )
     affordable = (restart.rounds + 1) * (
         (counts.nhev - restart.first_nhev) // restart.rounds
@@ -249,9 +252,9 @@ def _decided(
     )
 
 
-def _doubt(findings: Findings, singular: Array, noisy: Array) -> Array:
+def _doubt(findings: Findings, singular: Array) -> Array:
     """What the probe alone leaves open."""
-    proved = (findings.spectrum.bound > 0) & ~noisy
+    proved = findings.spectrum.bound > 0
     cases = (
         (singular | findings.has_d, Doubt.SINGULAR),
         (proved, Doubt.NONE),
