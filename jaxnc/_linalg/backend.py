@@ -294,10 +294,13 @@ def _unfused(function: Callable[..., T], *arguments: Any) -> T:
     A CPU would fuse the function into each of its readers. No fusion crosses the edge of a branch.
     """
     once = jax.jit(function)
-    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), once.eval_shape(*arguments))
+
+    def never(*arguments: Any) -> T:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), once.eval_shape(*arguments))
+
     # XLA cannot fold what the barrier hides. So the branch stays, and its operands are variables.
     always, arguments = lax.optimization_barrier((True, arguments))
-    return lax.cond(always, once, lambda *_: zeros, *arguments)
+    return lax.cond(always, once, never, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)

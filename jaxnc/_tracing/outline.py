@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import re
 import types
 import weakref
 from collections.abc import Hashable
@@ -20,6 +21,8 @@ from jaxnc._tracing.walk import RULE_CARRIERS, RULE_PARAMETERS, constants_of, tr
 
 _LARGEST_HASHED_DEVICE_ARRAY = 2**16
 _EQUATION_FIELDS = {"invars", "outvars", "primitive", "params", "effects", "source_info", "ctx"}
+# The derivative rules of JAX's special functions, such as logsumexp, call no code of the user's.
+_FIXED_RULE = re.compile(rf"_\w+_jvp at {re.escape(jax.__path__[0])}.*\b(special|other)\.py:\d+")
 
 
 class _Form:
@@ -41,7 +44,7 @@ class Outline(NamedTuple):
     form: Hashable
     arrays: list[Any]
     literals: list[Any]
-    # One entry for each place that holds custom derivative rules. Equal entries mean equal rules.
+    # One entry for each place whose derivative rules may change. Equal entries mean equal rules.
     rules: tuple[Hashable, ...]
 
     @property
@@ -83,7 +86,8 @@ def outline(jaxpr: Any) -> Outline:
             rules.extend([weakref.ref(body)] if inner.rules else [])
         elif eqn.primitive.name in RULE_CARRIERS:
             parameters = {k: v for k, v in parameters.items() if k not in RULE_PARAMETERS}
-            rules.append(object())
+            inner_form = _fixed_rule(eqn)
+            rules.extend([] if inner_form else [object()])
         elif any(remembered_outline(j).rules for j in core.jaxprs_in_params(parameters)):
             rules.append(object())
         keys = tuple((k, _PARAMETER_KEYS.get(k, _parameter_key)(v)) for k, v in parameters.items())
@@ -95,6 +99,13 @@ def outline(jaxpr: Any) -> Outline:
     unlike_any_other = None if _shows_all_it_does(jaxpr) else object()
     form = _Form(len(arrays), inputs, body, tuple(map(name, jaxpr.outvars)), unlike_any_other)
     return Outline(form, arrays, literals, tuple(rules))
+
+
+def _fixed_rule(eqn: Any) -> Any:
+    """Where the rule is defined, if it cannot change. Others are differentiated at every call."""
+    rule = eqn.params.get("jvp_jaxpr_fun")
+    found = rule and _FIXED_RULE.fullmatch(rule.debug_info.func_src_info)
+    return found and found[0]
 
 
 def _shows_all_it_does(jaxpr: Any) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend import core
+from jax.scipy.special import xlogy
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
@@ -58,6 +59,19 @@ def test_a_corrected_rule_inside_a_rule_is_never_stale():
 
     for sign in (1.0, -1.0):
         assert_current(with_sign(sign))
+
+
+@pytest.mark.parametrize("special", [jax.nn.logsumexp, jax.nn.softmax, lambda x: xlogy(x, x)])
+def test_a_rule_of_jax_is_not_derived_again(special):
+    first, second = (assert_current(lambda x: jnp.sum(special(x) ** 2)).fun for _ in range(2))
+    assert first is second
+
+
+def test_a_rule_of_jax_does_not_stand_in_for_a_users():
+    surrogate = jax.custom_jvp(xlogy.fun)
+    surrogate.defjvp(lambda x, t: (xlogy(*x), x[0] * t[1]))
+    for function in (xlogy, surrogate, xlogy):
+        assert_current(lambda x, function=function: jnp.sum(function(x, x) ** 2))
 
 
 def nested(data):
