@@ -62,7 +62,7 @@ def _place() -> jax.sharding.Sharding:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
         devices = jax.local_devices()
-    return jax.sharding.SingleDeviceSharding(devices[0])
+    return jax.sharding.make_single_device_sharding(devices[0])
 
 
 def _calls_host(eqn: Any) -> bool:
