@@ -282,6 +282,8 @@ class StoppingTest:
         )
         # A loss that still falls tenfold in a window is on its way to a zero.
         tail &= (reduction > _SLIGHT * size) & (size + reduction < _STEEP_FALL * size)
+        # Near a degenerate minimum f falls slowly, but Newton's steps do arrive.
+        tail &= progress.least_grad > jnp.minimum(self._t, self.eps**0.5 * progress.largest_grad)
         following = Window(
             half_cost, nit, fun, progress.least_grad, jnp.where(slow, window.slow + 1, 0)
         )

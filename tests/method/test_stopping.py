@@ -154,6 +154,13 @@ def test_a_long_slow_tail_ends_and_says_that_the_loss_was_still_falling():
     assert result.cost < 100_000
 
 
+def test_a_slow_approach_to_a_degenerate_minimum_is_not_a_stall():
+    problem = jaxnc.problems.get("NONDQUAR")
+    result = jaxnc.minimize(problem.fun, problem.x0, problem.args)
+    assert result.success, result
+    assert result.fun < 1e-15
+
+
 def test_the_rule_for_slow_runs_does_not_override_gtol():
     loss, layers = classifier(jax.nn.relu, np.float64)
     # Rounding decides the path across kinks, so one run's count of steps shows nothing.
