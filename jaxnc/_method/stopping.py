@@ -32,6 +32,7 @@ _IDLE_LIMIT, _IDLE_PER_TIE, _IDLE_PER_CHECK = 40, 10, 20
 _WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS = 400, 20, 2
 _SLIGHT = 1e-3  # a reduction of this share of the loss's scale, in a window or from noise
 _LONG_RUN_HALF_COST, _LONG_RUN_SHARE, _STEEP_FALL = 20_000, 1e-4, 10
+_VANISHED = 1e-8  # of the greatest |g|
 # A run that took much work has an ill-conditioned H, which a short solve would not resolve.
 _HALF_COST_PER_ITERATION = 16
 
@@ -283,7 +284,8 @@ class StoppingTest:
         # A loss that still falls tenfold in a window is on its way to a zero.
         tail &= (reduction > _SLIGHT * size) & (size + reduction < _STEEP_FALL * size)
         # Near a degenerate minimum f falls slowly, but Newton's steps do arrive.
-        tail &= progress.least_grad > jnp.minimum(self._t, self.eps**0.5 * progress.largest_grad)
+        if self.eps < _VANISHED:  # otherwise so small a gradient is only rounding
+            tail &= progress.least_grad > jnp.minimum(self._t, _VANISHED * progress.largest_grad)
         following = Window(
             half_cost, nit, fun, progress.least_grad, jnp.where(slow, window.slow + 1, 0)
         )

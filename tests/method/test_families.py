@@ -56,6 +56,11 @@ def test_a_step_that_bounds_have_spoilt_is_no_sign_of_noise():
     assert outcome.verdict != Verdict.FALSE_SUCCESS, outcome
 
 
+def test_a_slow_tail_in_float32_is_not_followed_to_a_false_success():
+    for outcome in families.run("decay_spectrum", "float32", [9005, 9008, 9060]):
+        assert outcome.verdict != Verdict.FALSE_SUCCESS, outcome
+
+
 def test_differences_of_noisy_gradients_certify_nothing():
     (outcome,) = families.run("integrated_fit", "float32", [2007])
     assert not outcome.certified
