@@ -193,7 +193,7 @@ def whole(program: Callable[..., T], *arguments: Any, outermost: bool = False) -
 
 def _by_equal_kernels(record: T) -> T:
     """The same record. Each scalar that a program returns has a kernel, and these are all alike, so
-    only one is compiled for each dtype. `through_buffers` has the reason for the branch."""
+    only one is compiled for each dtype."""
     packed = pack(record)
 
     def cut(places: list[list[Any]]) -> list[Array]:
@@ -201,12 +201,8 @@ def _by_equal_kernels(record: T) -> T:
         stacks = [iter([lax.dynamic_slice(stack, [at], [1]) for at in row]) for stack, row in rows]
         return [_cast(next(stacks[s]), (), dtype) for dtype, s in packed.places if s is not None]
 
-    def never(_: list[list[Any]]) -> list[Array]:
-        return [jnp.zeros((), dtype) for dtype, s in packed.places if s is not None]
-
     places = [list(np.arange(len(stack), dtype=np.uint32)) for stack in packed.stacks]
-    always, places = lax.optimization_barrier((True, places))
-    cuts, arrays = iter(lax.cond(always, cut, never, places)), iter(packed.arrays)
+    cuts, arrays = iter(_unfused(cut, places)), iter(packed.arrays)
     return packed.structure.unflatten(next(arrays if s is None else cuts) for _, s in packed.places)
 
 
@@ -280,11 +276,32 @@ def reduced(reduce: Callable[..., Array], combine: Callable[..., Array], array: 
     return lax.platform_dependent(array, cpu=by_lanes, default=lambda array: reduce(array))
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def normal(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal entries, from the two words of a key."""
-    # On a CPU, the default cipher compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
-    key = jax.random.wrap_key_data(jnp.pad(key_data, (0, 2)), impl="threefry4x32")
-    return jax.random.normal(key, shape, dtype)
+
+    def draw(key_data: Array) -> Array:
+        # On a CPU the default cipher compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
+        key = jax.random.wrap_key_data(jnp.pad(key_data, (0, 2)), impl="threefry4x32")
+        return jax.random.normal(key, shape, dtype)
+
+    return lax.platform_dependent(key_data, cpu=functools.partial(_unfused, draw), default=draw)
+
+
+def _unfused(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, in kernels of its own. Equal kernels are compiled only once.
+
+    A CPU would fuse the function into each of its readers, such as every layer of a network, and
+    run it again for each entry that they write. No fusion crosses the edge of a branch.
+    """
+    once = jax.jit(function)
+
+    def never(*arguments: Any) -> T:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), once.eval_shape(*arguments))
+
+    # XLA cannot fold what the barrier hides. So the branch stays, and its operands are variables.
+    always, arguments = lax.optimization_barrier((True, arguments))
+    return lax.cond(always, once, never, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,7 +1,10 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 from jaxnc._linalg import scaling
 
@@ -39,3 +42,19 @@ def test_a_zero_row_is_reported_and_keeps_a_positive_scale():
 def test_no_products_give_the_identity():
     found = equilibrate(GRAM, 0)
     assert found.products == 0 and np.all(found.diagonal[0] == 1)
+
+
+def test_a_random_direction_is_not_drawn_again_in_each_layer():
+    def loss(layers):
+        return jnp.sum(functools.reduce(lambda h, w: jnp.tanh(h @ w), layers, jnp.ones((50, 7))))
+
+    def copies_of_the_cipher(depth):
+        def measure(key, layers):
+            x, unravel = ravel_pytree(layers)
+            _, product = jax.linearize(jax.grad(lambda x: loss(unravel(x))), x)
+            return scaling.equilibrate(lambda v: [product(*v)], key, [x])
+
+        program = jax.jit(measure).lower(jnp.zeros(2, "uint32"), [jnp.ones((7, 7))] * depth)
+        return program.compile().as_text().count(" xor(")
+
+    assert 0 < copies_of_the_cipher(1) == copies_of_the_cipher(4)

@@ -80,11 +80,16 @@ def search(
     test_rise = jnp.where(flat, 0, _test_rise(findings, parts))
     first = jnp.where(flat, _NEAREST * longest, jnp.sqrt(vectors.ratio(2 * test_rise, curvature)))
 
-    def after_trial(now: Bracket) -> Bracket:
+    def placed(now: Bracket) -> tuple[Bracket, Array, Vector]:
+        """With the next trial's α and point. Carried, they leave the loss the kernels that it has
+        in the line search, which XLA compiles only once."""
         # Near x, the gradient of an entry that is not frozen may round to zero.
         alpha = jnp.where(now.screens, NO_ROUND_NUMBER * longest / 16, now.alpha)
         x = vectors.axpy(alpha, now.direction, origin.x)
-        trial = parts.evaluated(parts.box.projected(x) if parts.box else x)
+        return now, alpha, parts.box.projected(x) if parts.box else x
+
+    def after_trial(now: Bracket, alpha: Array, x: Vector) -> Bracket:
+        trial = parts.evaluated(x)
         step, change = vectors.sub(trial.x, origin.x), (trial.fun - origin.fun).astype(alpha.dtype)
         before, after = vectors.dot(origin.grad, step), vectors.dot(trial.grad, step)
         finite = jnp.isfinite(change) & jnp.isfinite(after)
@@ -140,7 +145,9 @@ def search(
         flat & ~returns,
         flat,
     )
-    end = backend.while_loop(goes_on, after_trial, start)
+    end, *_ = backend.while_loop(
+        lambda now: goes_on(now[0]), lambda now: placed(after_trial(*now)), placed(start)
+    )
     # An entry that was brought back from a plateau may have very little to gain.
     return end._replace(height=jnp.where(returns & (end.trials > 0), 0, end.height))
 
