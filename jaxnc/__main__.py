@@ -70,7 +70,7 @@ def _benchmark(options: argparse.Namespace) -> int:
     raced = [suite for suite in suites.RACED if suite in chosen]
     others = [
         suite
-        for suite in ("large", "burgers", "sparse", "sampled", "first-call")
+        for suite in ("large", "burgers", "sparse", "sampled")
         if suite in chosen or not chosen
     ]
     named = _checked(options.problems or (), [*(raced or suites.RACED), *others])
@@ -170,7 +170,7 @@ def _parser() -> argparse.ArgumentParser:
         f" {GTOL:g}. The others choose their own solvers: large measures time to a loss,"
         " sampled the loss after a number of passes over large data, batch"
         " many fits under vmap, burgers accuracy in equal time, compile the time to trace and"
-        " compile, first-call a solve in a fresh process,"
+        " compile, first-call also a solve in a fresh process,"
         " scaling time and memory as n grows, sparse time to the least value with"
         " Sparse(), and sparse-scaling its growth with n. With JAX_COMPILATION_CACHE_DIR set, a"
         " later run reuses the programs of an earlier one, and compile times are left out.",

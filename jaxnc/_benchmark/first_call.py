@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxnc
@@ -19,6 +20,8 @@ from jaxnc._benchmark.text import Table, cell, milliseconds, note
 from jaxnc._benchmark.timing import GTOL, timed
 from jaxnc._optional import require
 from jaxnc.problems import Problem
+
+PYTHON_LOOP = "python_loop"
 
 _SOLVERS = OURS, REFERENCE, BOUNDED_REFERENCE
 _MOST_STEPS = 10_000
@@ -37,11 +40,23 @@ def measure(name: str, seed: int, repeats: int) -> dict[str, Any]:
 
 def _calls(solver: str, name: str, seed: int, repeats: int) -> dict[str, float]:
     with jax.enable_x64(True):
-        problem = problems.get(name, seed=seed)
+        problem = _python_loop(seed) if name == PYTHON_LOOP else problems.get(name, seed=seed)
         solve = _call_of(solver, problem)
         (x, first), *later = (timed(solve) for _ in range(1 + repeats))
         second = min(seconds for _, seconds in later)
         return {"first": first, "second": second, "fun": float(problem.fun(x, *problem.args))}
+
+
+def _python_loop(seed: int) -> Problem:
+    """A fit of c exp(−(t/a)^b) that loops over 90 data points in Python, so each is compiled."""
+    times = np.linspace(0.1, 5, 90)
+    values = 2 * np.exp(-((times / 1.5) ** 1.3)) + np.random.default_rng(seed).normal(0, 0.01, 90)
+
+    def loss(x: jax.Array) -> jax.Array:
+        (c, a, b), points = x, zip(times, values, strict=True)
+        return jnp.asarray(sum((c * jnp.exp(-((t / a) ** b)) - y) ** 2 for t, y in points))
+
+    return Problem(PYTHON_LOOP, loss, jnp.ones(3), ())
 
 
 def _call_of(solver: str, problem: Problem) -> Callable[[], Any]:
@@ -69,7 +84,7 @@ def _call_of(solver: str, problem: Problem) -> Callable[[], Any]:
     return by_scipy
 
 
-def table(entries: Sequence[dict[str, Any]]) -> Table:
+def table(entries: Sequence[dict[str, Any]], suite: str = "first-call") -> Table:
     """The outputs of `measure`, as a table."""
 
     def ratio(entry: dict[str, Any], call: str, peer: str) -> float:
@@ -88,7 +103,7 @@ def table(entries: Sequence[dict[str, Any]]) -> Table:
         for entry in entries
     ]
     return Table(
-        "first-call: the first call in seconds, and a later one in ms",
+        f"{suite}: the first call in seconds, and a later one in ms",
         ["Problem", *_SOLVERS, *_SOLVERS, "Loss, less Optax's"],
         rows,
         f"jaxnc and SciPy have their defaults, and Optax runs to a gradient of {GTOL:g}. As"

@@ -32,7 +32,7 @@ from jaxnc._benchmark.timing import GTOL, programs_are_stored
 from jaxnc._optional import require
 
 DEFAULT = ("cute", "learning")
-RACED = ("cute", "small", "learning", "tuning", "untuned", "bounded")
+RACED = ("cute", "small", "learning", "tuning", "untuned", "bounded", "first-call")
 SUITES = (
     *RACED,
     "large",
@@ -43,7 +43,6 @@ SUITES = (
     "sparse",
     "sparse-scaling",
     "sampled",
-    "first-call",
 )
 
 _FORMAT = 1  # Of the JSON. Raise it when a field changes its name or meaning.
@@ -53,6 +52,7 @@ _TABLES: dict[str, Callable[[Any], Table]] = {
     "large": large.table,
     "sampled": sampled.table,
     "first_call": first_call.table,
+    "python_loop": functools.partial(first_call.table, suite="compile"),
     "batch": batch.table,
     "burgers": burgers.table,
     "burgers_residuals": functools.partial(burgers.table, name="burgers_residuals"),
@@ -92,7 +92,7 @@ class Settings:
 
 def members(suite: str) -> Sequence[str]:
     """The problems of a suite that can be run alone."""
-    if suite in (*RACED, "large", "sparse", "first-call"):
+    if suite in (*RACED, "large", "sparse"):
         return problems.names(suite)
     return {"burgers": burgers.PROBLEMS, "sampled": sampled.PROBLEMS}.get(suite, ())
 
@@ -139,7 +139,7 @@ def _check_means(settings: Settings) -> None:
     solvers.check_installed(settings.solvers if settings.problems else ())
     if settings.batch:
         require("optimistix", "benchmark")
-    if settings.sparse or settings.first_call:
+    if settings.sparse or settings.first_call or settings.compile:
         require("threadpoolctl", "benchmark")
     if settings.large or settings.sampled or settings.compile:
         require("sklearn.datasets", "benchmark")
@@ -190,6 +190,7 @@ def _other_measurements(settings: Settings) -> Iterator[tuple[str, dict[str, Any
         for coupled in (False, True):
             for leaves in compilation.LEAVES:
                 yield "compile_leaves", compilation.with_leaves(leaves, coupled)
+        yield "python_loop", first_call.measure(first_call.PYTHON_LOOP, seed, settings.repeats)
     if settings.scaling:
         for problem in scaling.cases(seed):
             yield "scaling", scaling.measure(problem)
