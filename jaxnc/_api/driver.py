@@ -149,12 +149,13 @@ def started(job: Job, state: State) -> State:
     if _is_plain(arrays) and not any(getattr(array, "committed", False) for array in arrays):
         try:
             iterate = job.advance(iterate, nit=0)
+            if int(iterate.counts.njev):
+                return state._with(iterate)
         except KeyboardInterrupt as interrupt:
-            state = state._with(job.start(donation.first_intact(job.plan, iterate), x))
+            iterate = donation.first_intact(job.plan, iterate)
+            state = state._with(job.start(iterate, x, needed=iterate.counts.njev == 0))
             _annotate(interrupt, state, job.result(state))
             raise
-        if int(iterate.counts.njev):
-            return state._with(iterate)
     return state._with(job.start(iterate, x))
 
 
