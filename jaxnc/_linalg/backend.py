@@ -285,15 +285,17 @@ def reduced(reduce: Callable[..., Array], combine: Callable[..., Array], array: 
     return lax.platform_dependent(array, cpu=by_lanes, default=lambda array: reduce(array))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def normal(key_data: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normal entries, from the two words of a key."""
+@functools.partial(jax.jit, static_argnums=(1, 2, 3), inline=True)
+def normal(key_data: Array, shape: tuple[int, ...], dtype: Any, apart: bool) -> Array:
+    """Standard normal entries, from the two words of a key. They may be drawn `apart`."""
 
     def draw(key_data: Array) -> Array:
         # On a CPU the default cipher compiles to a dozen kernels. JAX 0.10 cannot partition Philox.
         key = jax.random.wrap_key_data(jnp.pad(key_data, (0, 2)), impl="threefry4x32")
         return jax.random.normal(key, shape, dtype)
 
+    if not apart:
+        return draw(key_data)
     return lax.platform_dependent(key_data, cpu=functools.partial(_unfused, draw), default=draw)
 
 

@@ -39,7 +39,7 @@ def equilibrate(
     allowed_spread = _SPREAD * max(1, vectors.size(like) / 1000) ** (1 / _SAMPLES)
 
     def sample(now: Scaling) -> Scaling:
-        v = vectors.random_normal(key_data, stream + now.products + 1, like)
+        v = vectors.random_normal(key_data, stream + now.products + 1, like, apart=True)
         rows = vectors.times(now.diagonal, product(vectors.times(now.diagonal, v)))
         fresh, last = (now.products % _SAMPLES == k for k in (0, _SAMPLES - 1))
         sizes = [

@@ -162,14 +162,17 @@ def unravel(flat: Array, like: Vector) -> Vector:
     return [part.reshape(leaf.shape) for part, leaf in zip(parts, like, strict=True)]
 
 
-def random_normal(key_data: Array, stream: Array, like: Vector) -> Vector:
-    """Standard normal entries. Each stream of a key gives a vector of its own."""
+def random_normal(key_data: Array, stream: Array, like: Vector, apart: bool = False) -> Vector:
+    """Standard normal entries. Each stream of a key gives a vector of its own.
+
+    A vector that many kernels will read is best drawn `apart` from them.
+    """
 
     def draw(index: int, leaf: Array) -> Array:
         # Keys of a block cipher that merely differ give independent draws. Splitting the key would
         # compile the cipher twice more.
         data = key_data ^ jnp.stack([stream.astype("uint32"), jnp.uint32(index)])
         # The sum gives the draw its leaf's sharding.
-        return jnp.zeros_like(leaf) + backend.normal(data, leaf.shape, leaf.dtype)
+        return jnp.zeros_like(leaf) + backend.normal(data, leaf.shape, leaf.dtype, apart)
 
     return [draw(index, leaf) for index, leaf in enumerate(like)]

@@ -193,7 +193,7 @@ def _way_back(parts: Parts, state: LoopState) -> tuple[Vector, Vector]:
 
 def _everywhere(state: LoopState, curvatures: Vector, rise: Array) -> Vector:
     """A random move of every entry, by what would raise f by `rise`, or else by about its size."""
-    normal = vectors.random_normal(state.key, -state.counts.nfev - 1, curvatures)
+    normal = vectors.random_normal(state.key, -state.counts.nfev - 1, curvatures, apart=True)
     entries = zip(normal, curvatures, state.point.x, strict=True)
     return [z / jnp.sqrt(h / rise + 1 / jnp.maximum(u * u, 1)) for z, h, u in entries]
 
