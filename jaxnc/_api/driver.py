@@ -1,6 +1,5 @@
 """Runs the compiled loop: whole under a transformation, in stretches from plain Python."""
 
-import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -48,15 +47,11 @@ class Job(NamedTuple):
     max_time: float | None
     consumes: bool = False  # no user holds its states, so it may reuse their memory
 
-    def start(self, iterate: LoopState, x: Vector, needed: Any = None) -> LoopState:
+    def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
         point = iterate.point._replace(x=x if needed is None else iterate.point.x)
         x = refuse_derivatives(x, _NO_DERIVATIVES)
-        iterate = iterate._replace(point=point)
-        if needed is None and _is_plain(iterate, self.given):
-            # In a branch, as in the loop's program, the start has the same kernels and rounding.
-            needed = np.True_
-        return self._call(loop.start, iterate, x, needed)
+        return self._call(loop.start, iterate._replace(point=point), x, needed)
 
     def within_bounds(self, iterate: LoopState) -> LoopState:
         """Start again if the iterate was made under other bounds, and does not fit these."""
@@ -79,7 +74,7 @@ class Job(NamedTuple):
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
         job = self if limits is None else self._replace(given=self.given._replace(limits=limits))
         pause = Tally(*totals)
-        if iterate.history is None or not _is_plain(iterate, job.given, pause):
+        if iterate.history is None or is_traced((iterate, job.given, pause, jax.device_put(0))):
             return job._call(loop.advance, iterate, pause)
         # Ctrl-C may come between two steps, and must find the given state whole.
         if donation.applies(iterate, job.given):
@@ -101,18 +96,12 @@ class Job(NamedTuple):
         if donation.applies(iterate, given, rest):  # one program serves, whoever holds the state
             iterate = iterate if self.consumes else donation.with_own_copy(iterate)
             program = functools.partial(donation.call, program)
-        plan = dataclasses.replace(self.plan, outermost=_is_plain(iterate, given, rest))
         try:
             with placement.from_caller():
-                return program(plan, iterate, given, *rest)
+                return program(self.plan, iterate, given, *rest)
         except FloatingPointError:
             self.replay(x)  # `jax.debug_nans` cannot see into a loop, but finds the line here
             raise
-
-
-def _is_plain(*arguments: Any) -> bool:
-    # An operation on concrete arrays gives a tracer too, when a jit encloses it.
-    return not is_traced((arguments, jax.device_put(0)))
 
 
 @jax.jit
@@ -141,24 +130,6 @@ def _timed(job: Job, state: State) -> Callable[..., LoopState]:
     return Clock(advance, job.given.limits, job.max_time, job.plan.objective.fun.flops).advance
 
 
-def started(job: Job, state: State) -> State:
-    """A blank state, evaluated for a run that follows at once. The loop's program may do that."""
-    iterate, x = state._iterate, state._iterate.point.x
-    arrays = jax.tree.leaves((iterate, job.given))
-    # A result that lay on other devices than the blank state would compile the loop again.
-    if _is_plain(arrays) and not any(getattr(array, "committed", False) for array in arrays):
-        try:
-            iterate = job.advance(iterate, nit=0)
-            if int(iterate.counts.njev):
-                return state._with(iterate)
-        except KeyboardInterrupt as interrupt:
-            iterate = donation.first_intact(job.plan, iterate)
-            state = state._with(job.start(iterate, x, needed=iterate.counts.njev == 0))
-            _annotate(interrupt, state, job.result(state))
-            raise
-    return state._with(job.start(iterate, x))
-
-
 def step(job: Job, state: State, callback: Callback | None) -> State:
     return job.finished(_step(job, state, callback))
 
@@ -179,7 +150,8 @@ def run(job: Job, state: State, callback: Callback | None, progress: bool = Fals
             state._with(donation.with_own_copy(state._iterate)),
         )
     bar, advance = Bar() if progress else None, _timed(job, state)
-    if _is_plain(job.given, state, state.done):
+    # An operation on concrete arrays gives a tracer too, when a jit encloses it.
+    if not is_traced((job.given, state, state.done)):
         return _from_python(job, advance, state, callback, bar)
     if bar is not None:
         return _compiled_with_bar(job, state, callback, bar)
@@ -240,24 +212,20 @@ def _from_python(
             if callback is not None:
                 state = job.finished(report(state, counts.nit, callback))
     except KeyboardInterrupt as interrupt:
-        # If the abandoned stretch has taken the state's memory, the run goes on from its end.
+        # New work would queue behind the abandoned stretch. Reading this result needs none.
+        result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
+        # If that stretch has taken the state's memory, the run goes on from where it will end.
         state = state._with(donation.first_intact(job.plan, state._iterate, iterate))
-        _annotate(interrupt, state, result)
+        vars(interrupt).update(state=state, result=result)
+        interrupt.add_note(
+            f"jaxnc had taken {result.nit} steps. This exception's .result holds "
+            "the best point so far, and Solver.run goes on from its .state."
+        )
         raise
     finally:
         if bar is not None:
             bar.close()
     return state
-
-
-def _annotate(interrupt: KeyboardInterrupt, state: State, result: Result) -> None:
-    # New work would queue behind an abandoned stretch. Reading this result needs none.
-    result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
-    vars(interrupt).update(state=state, result=result)
-    interrupt.add_note(
-        f"jaxnc had taken {result.nit} steps. This exception's .result holds "
-        "the best point so far, and Solver.run goes on from its .state."
-    )
 
 
 def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: Bar) -> State:

@@ -176,17 +176,10 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return jax.tree.unflatten(structure, last[1])
 
 
-def whole(
-    program: Callable[..., T],
-    *arguments: Any,
-    outermost: bool = False,
-    prologue: Callable[..., tuple] | None = None,
-) -> T:
+def whole(program: Callable[..., T], *arguments: Any, outermost: bool = False) -> T:
     """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel.
 
-    The result of an `outermost` program goes to Python. Its arguments first pass through the
-    `prologue` if both have many kernels, so that those which are equal are compiled only once. A
-    small prologue is left out, since alone it is one kernel, and rounds differently.
+    The result of an `outermost` program goes to Python.
     """
     traced = jax.jit(program)
     if placement.count_devices(arguments) > 1:
@@ -195,8 +188,6 @@ def whole(
         return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
     if not outermost:
         return traced(*arguments)
-    if prologue and not _fits(first := jax.jit(prologue), *arguments):
-        arguments = first(*arguments)
     return lax.platform_dependent(traced(*arguments), cpu=_by_equal_kernels, default=lambda r: r)
 
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxnc._checks import is_traced
 from jaxnc._linalg import backend
-from jaxnc._linalg.backend import pack
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import sampling
 from jaxnc._method.check import restarts
@@ -28,10 +28,7 @@ from jaxnc._tracing.mesh import under_mesh_of
 
 
 def advance(plan: Plan, state: LoopState, given: Given, pause: Tally) -> LoopState:
-    """Run until done, or until either total of `pause`.
-
-    From plain Python, a large program first starts a blank state, to spare `start` its compilation.
-    """
+    """Run until done, or until either total of `pause`."""
     return _compiled(_advance, plan)(state, given, pause)
 
 
@@ -45,19 +42,18 @@ def finish(plan: Plan, state: LoopState, given: Given) -> LoopState:
     return _compiled(sampling.finished, plan)(state, given)
 
 
-@functools.lru_cache(maxsize=64)
 def _compiled(function: Callable[..., LoopState], plan: Plan) -> Any:
+    return _program(function, plan, outermost=not is_traced(jax.device_put(0)))
+
+
+@functools.lru_cache(maxsize=64)
+def _program(function: Callable[..., LoopState], plan: Plan, outermost: bool) -> Any:
     # A jit of its own for each plan, so that leaving this cache frees the compiled code.
-    def program(function: Any, state: LoopState, given: Given, *rest: Any) -> LoopState:
+    def program(state: LoopState, given: Given, *rest: Any) -> LoopState:
         run = functools.partial(function, resolve(plan, given))
         return under_mesh_of((state.point.x, given.inputs), run)(state, *rest)
 
-    def prologue(state: LoopState, given: Given, *rest: Any) -> tuple:
-        return program(_start, state, given, state.point.x, state.counts.njev == 0), given, *rest
-
-    first = prologue if function is _advance else None
-    whole = functools.partial(backend.whole, outermost=plan.outermost, prologue=first)
-    return jax.jit(functools.partial(whole, functools.partial(program, function)))
+    return jax.jit(functools.partial(backend.whole, program, outermost=outermost))
 
 
 def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> LoopState:
@@ -79,9 +75,7 @@ def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> L
         )
         return sampling.started(parts, state) if parts.plan.batches else state
 
-    if needed is None:
-        return begun(state)
-    return backend.when(needed, lambda old: pack(begun(old.open())), pack(state)).open()
+    return begun(state) if needed is None else backend.when(needed, begun, state)
 
 
 def _advance(parts: Parts, state: LoopState, pause: Tally) -> LoopState:

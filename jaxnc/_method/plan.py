@@ -41,7 +41,6 @@ class Plan:
     preconditioner: Preconditioner
     probe_cap: int  # the least cap on the probe's iterations
     batches: Batches | None = None  # the data set of a sampled run
-    outermost: bool = False  # it is called from plain Python
 
 
 class Given(NamedTuple):

@@ -95,17 +95,3 @@ def test_processes_choose_the_same_stretches_whatever_their_clocks_say(monkeypat
     assert pauses(0.001) > pauses(10)
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     assert pauses(0.001) == pauses(10)
-
-
-def test_ctrl_c_while_the_loop_compiles_leaves_the_evaluated_start(monkeypatch):
-    def press_ctrl_c(*_, **__):
-        raise KeyboardInterrupt
-
-    def bowl(x):
-        return jnp.sum((x - 3) ** 2)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(driver.Job, "advance", press_ctrl_c)
-        jaxnc.minimize(bowl, jnp.zeros(5000))
-    assert (caught.value.result.nit, caught.value.result.fun) == (0, 45_000)
-    np.testing.assert_allclose(jaxnc.Solver(bowl).run(caught.value.state).x, 3)

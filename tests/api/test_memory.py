@@ -71,7 +71,7 @@ def test_the_state_from_ctrl_c_goes_on(moment, monkeypatch):
 
     def interrupted(program, *arguments):
         stretches.append(program is loop.advance)
-        if sum(stretches) < 5:  # the first only evaluates the start
+        if sum(stretches) < 4:
             return call(program, *arguments)
         if moment != "before":
             following = call(program, *arguments)

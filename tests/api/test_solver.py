@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 import jaxnc
-from jaxnc import Status, problems
+from jaxnc import Status
 
 X0, ARGS, NEW_ARGS = jnp.array([-1.2, 1.0, 0.0]), (1.0,), (-2.0,)
 
@@ -123,14 +123,3 @@ def test_a_state_is_the_carry_of_a_scan_over_batches():
     targets = jnp.array([1.0, 0.5, 2.0])
     _, found = lax.scan(fit, solver.init(X0, ARGS), targets)
     np.testing.assert_allclose(found, targets, atol=1e-5)
-
-
-@pytest.mark.optimised
-@pytest.mark.parametrize("name", ["experts", "volatility"])
-def test_minimize_rounds_as_init_and_run_do(name):
-    """Only for the first does the loop's own program evaluate the start."""
-    problem = problems.get(name)
-    solver = jaxnc.Solver(problem.fun, max_steps=5)
-    stepped = solver.result(solver.run(solver.init(problem.x0, problem.args), problem.args))
-    whole = jaxnc.minimize(problem.fun, problem.x0, problem.args, max_steps=5)
-    jax.tree.map(np.testing.assert_array_equal, whole, stepped)

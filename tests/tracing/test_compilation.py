@@ -76,35 +76,6 @@ def test_watching_a_run_compiles_no_loop():
     assert list(kept.history.fun[: kept.nit]) == [record.fun for record in records]
 
 
-def programs(seen):
-    return sum(details["fun_name"] in ("jit(whole)", "jit(in_place)") for details in seen)
-
-
-@pytest.mark.parametrize("n", [5000, 50_000], ids=["copied", "updated in place"])
-def test_a_large_solve_is_one_program_with_its_start(n):
-    def chain(x):
-        return jnp.sum((x**2 - 2) ** 2) + jnp.sum(jnp.diff(x) ** 2)
-
-    x0 = np.linspace(1, 2, n)
-    options = {"preconditioner": jaxnc.preconditioners.LimitedMemory(), "max_steps": 3}
-    with compilations() as seen:
-        result = jaxnc.minimize(chain, x0, **options)
-        kept = jaxnc.minimize(chain, x0, history=True, progress=True, **options)
-    assert programs(seen) == 1
-    solver = jaxnc.Solver(chain, **options)
-    with compilations() as seen:
-        solver.run(solver.init(x0))
-    assert programs(seen) == 1  # that of `init`
-    assert result.cost == kept.cost and result.fun == kept.history.fun[2]
-
-
-def test_data_placed_on_a_device_compile_the_loop_once():
-    centre = jax.device_put(np.ones(5000), jax.devices()[0])
-    with compilations() as seen:
-        result = jaxnc.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), np.zeros(5000), (centre,))
-    assert result.success and programs(seen) == 2  # the start's and the loop's
-
-
 def test_new_values_and_fresh_closures_compile_nothing():
     def solve(i):
         data, rows = jnp.asarray(np.full(2, 1.0 + i)), np.full(2, 2.0 + i)

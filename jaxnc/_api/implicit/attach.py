@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from jaxnc._api.driver import Job, started
+from jaxnc._api.driver import Job
 from jaxnc._api.hessian_tools.shared import compiled
 from jaxnc._api.implicit import sensitivity
 from jaxnc._api.implicit.sensitivity import Rules, Solution, Verdict, merged
@@ -48,7 +48,8 @@ def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
     given = job.given._replace(inputs=inputs, bounds=bounds)
     given, state = jax.tree.map(_held_fixed, (given, state))
     fixed, job = given.inputs, job._replace(given=given, consumes=True)
-    result = job.result(run(job, started(job, state)))
+    state = state._with(job.start(state._iterate, state._iterate.point.x))
+    result = job.result(run(job, state))
     inputs = inputs._replace(fun=[*inputs.fun, *jax.tree.leaves(bounds)])
     if has_closed_rules or not is_traced(inputs.fun):
         return result
