@@ -50,7 +50,8 @@ def ours(problem: Problem, **options: Any) -> CompiledRunner:
         result = types.SimpleNamespace(
             **dict(zip(_FIGURES, figures.tolist(), strict=True)), **chosen
         )
-        capped = result.status == jaxnc.Status.MAX_COST
+        # A near limit cuts CG short, and the run may still converge, with less work than usual.
+        capped = result.status == jaxnc.Status.MAX_COST or result.cost > limit / 2
         return Run(x, seconds, not capped, int(steps), result.cost, result)
 
     # Bounds are inputs like the data, so that the compiler cannot fold them into the program.

@@ -79,6 +79,17 @@ def test_a_compiled_peer_ends_on_nan_on_a_stall_and_on_the_tolerance(factor, ste
     assert (run.finished, run.steps) == (True, steps)
 
 
+def test_the_limit_that_a_clock_has_chosen_does_not_shorten_a_reported_run(monkeypatch):
+    runner = compiled_solvers.ours(problems.get("TRIDIA", 100), method="paper")
+    whole = runner.run(10**6)
+    near = int(whole.cost) - 4
+    shortened = runner.run(near)
+    assert shortened.result.success and shortened.cost < whole.cost
+    monkeypatch.setattr(timing, "_FIRST_LIMIT", near)
+    run = runner.run_within(60)
+    assert run.finished and run.cost == whole.cost
+
+
 def test_a_hopeless_compiled_peer_spends_its_time_about_once(monkeypatch):
     runner = scripted(lambda norm: norm + 1)
     spent = []
