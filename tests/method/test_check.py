@@ -89,6 +89,13 @@ def test_a_bound_with_a_zero_multiplier_is_checked():
     assert "degenerate" in copositive.message
 
 
+def test_a_regular_minimum_is_certified_though_a_bound_cuts_the_test_of_the_model_short():
+    # Rounding decides whether such a run ends on the bound or just inside it.
+    for start in np.random.default_rng(0).uniform(0.5, 2, (20, 8)):
+        result = jaxnc.minimize(cornered, start, (1.0, 0.0), bounds=(0, None))
+        assert result.certified and not result.singular
+
+
 @pytest.mark.parametrize(
     ("name", "dtype", "seeds"),
     [

@@ -103,7 +103,14 @@ def search(
         )
         falls &= finite & (~now.fell | (change < now.height))
         predicted, tests_model = alpha**2 * curvature, ~flat & (now.trials < _MODEL_TESTS)
-        held = tests_model & (jnp.abs(after - before - predicted) <= predicted / 2)
+        bend = after - before
+        if parts.box:
+            # A bound may cut the step w short. The direction d is near an eigenvector, so for any w
+            # the slope along d changes by its curvature times d'w.
+            along = vectors.dot(now.direction, step)
+            bend = along * vectors.dot(now.direction, vectors.sub(trial.grad, origin.grad))
+            predicted = along**2 * curvature
+        held = tests_model & (jnp.abs(bend - predicted) < predicted / 2)
         falls &= ~held  # against the slopes and the model alike, that is noise
         higher = finite & ~held & ~now.fell & (now.height < jnp.minimum(change, clear_rise))
 
