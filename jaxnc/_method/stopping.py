@@ -198,11 +198,15 @@ class StoppingTest:
         """The history, the verdict, and whether the next step is to be accurate."""
         found, reduction, t = report.found, report.search.reduction, self._t
         size, scale = jnp.abs(fun).astype(reduction.dtype), self._scale(progress, fun)
+        # If f ends no lower than it began, what the slopes have promised was noise in g.
+        noise = jnp.where(found.accurate, report.search.noise, 0)
+        level = jnp.maximum(self._noise(progress, fun, True), noise)
+        gained = (progress.first_fun - fun).astype(level.dtype)
+        in_vain = exhausted & (gained <= level) & (report.decrement > level)
+        noise = jnp.where(in_vain, level + progress.reduction - gained, noise)
         # Noise that would take half of f's digits, and much of its scale, is a wrong gradient.
-        noise = jnp.minimum(report.search.noise, jnp.maximum(self.eps**0.5 * size, _SLIGHT * scale))
-        progress = progress._replace(
-            noise=jnp.maximum(progress.noise, jnp.where(found.accurate, noise, 0))
-        )
+        noise = jnp.minimum(noise, jnp.maximum(self.eps**0.5 * size, _SLIGHT * scale))
+        progress = progress._replace(noise=jnp.maximum(progress.noise, noise))
         # Steps that only settle on a face do not count towards the length of a window.
         settles, window = report.mode.holds_bounds & report.counted, progress.window
         progress = progress._replace(

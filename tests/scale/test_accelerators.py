@@ -126,3 +126,12 @@ def test_coarse_products_neither_hide_a_saddle_nor_prolong_a_run(kind, unit):
         assert result.cost < 3000, name
         # The nearest saddle lies higher by 0.19.
         assert factorisation(result.x, target) - least < unit, name
+
+
+def test_a_run_that_starts_at_the_minimum_succeeds_with_coarse_products():
+    matmul, rng = coarse_matmul(TF32), np.random.default_rng(1)
+    eigenvalues = np.array([4, 2, 1, 0.5, *np.linspace(0.1, 0, 16)])
+    for _ in range(10):
+        basis = np.linalg.qr(rng.normal(size=(20, 20)))[0]
+        best, target = (basis * np.sqrt(eigenvalues))[:, :3], basis * eigenvalues @ basis.T
+        assert jaxnc.minimize(factorisation, best, (target, matmul)).success
