@@ -22,7 +22,7 @@ from jaxnc.preconditioners import LimitedMemory
 from tests.checkpoints import cases
 
 HERE = Path(__file__).parent
-RELEASED = {1, 2}  # add a format when a release has it
+RELEASED = {1, 2, 3}  # add a format when a release has it
 STEPS = 4
 ARGS = (10.0,)
 

@@ -448,7 +448,7 @@ def test_every_leaf_of_the_carry_needs_a_name(monkeypatch):
         schema.named(iterate)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_files_of_a_released_format_are_not_written_again(version, monkeypatch, tmp_path):
     monkeypatch.setattr(write, "HERE", tmp_path)
     monkeypatch.setattr(stamping, "FORMAT", version)
