@@ -2,7 +2,6 @@
 
 import numbers
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,9 +43,12 @@ def as_vectors(bounds: Bounds, layout: Layout, x: Vector) -> tuple[Vector, Vecto
     skeleton = layout.skeleton
     places = skeleton.structure.unflatten(range(len(skeleton.leaves)))
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(places)]
-    if isinstance(places, int) and layout.shapes == ((2,),):
+    is_row = type(places) in (list, tuple) and all(isinstance(place, int) for place in places)
+    is_row = is_row and layout.shapes == ((),) * len(places)  # of scalars, and so like a vector
+    if layout.space.size == 2 and (is_row or (isinstance(places, int) and layout.shapes != ((),))):
         _check_not_pairs(bounds)
-    sides = [_leaves(side, places, which) for which, side in enumerate(_sides(bounds))]
+    given = [_by_entry(side, places) if is_row else side for side in _sides(bounds)]
+    sides = [_leaves(side, places, which) for which, side in enumerate(given)]
     types, pieces = iter(zip(layout.shapes, layout.dtypes, strict=True)), []
     for name, static, *pair in zip(names, skeleton.leaves, *sides, strict=True):
         if static is None:
@@ -73,35 +75,43 @@ def _sides(bounds: Bounds) -> Any:
     return [s.item() if s.size == 1 else s.tolist() if s.dtype == object else s for s in sides]
 
 
+def _by_entry(side: PyTree, places: Any) -> PyTree:
+    """An array or any sequence may bound a list or tuple of scalars, entry by entry."""
+    is_row = type(side) in (list, tuple) or (is_array(side) and side.shape == (len(places),))
+    return type(places)(side) if is_row else side
+
+
 def _check_not_pairs(bounds: Bounds) -> None:
     """For two parameters, SciPy's (min, max) of each has the shape of (lower, upper)."""
     if type(bounds) not in (tuple, list) or not all(map(_is_pair, bounds)):
         return
-    room: Any = np.ones(2)  # that of each pair, which may be any if it is traced
-    if not is_traced(bounds):
-        if np.array_equal(bounds[0][1], bounds[1][0]):
-            return  # the two readings agree
-        lows, highs = (
-            np.array([absent if pair[which] is None else pair[which] for pair in bounds], float)
-            for which, absent in enumerate(_NO_BOUND)
-        )
-        room = (lows < highs).astype(int) - (lows > highs)
-    doubt = (
+    sides = [(_filled(low, 0), _filled(high, 1)) for low, high in zip(*bounds, strict=True)]
+    pairs = [(_filled(low, 0), _filled(high, 1)) for low, high in bounds]
+    agree = all(map(_is_same, sum(sides, ()), sum(pairs, ())))
+    fixes_both = all(_is_same(*pair) for pair in pairs)
+    if agree or fixes_both or any(_surely(_has_no_room, *pair) for pair in (*sides, *pairs)):
+        return
+    raise TypeError(
         f"For two parameters, bounds={bounds!r} could be (lower, upper), or SciPy's (min, max) of "
-        "each parameter."
+        "each parameter. For (lower, upper), write two arrays, as in (np.array(lower), "
+        f"np.array(upper)), with np.inf for None. {_FOR_PAIRS}"
     )
-    remedy = f"For (lower, upper), write a tuple of two arrays. {_FOR_PAIRS}"
-    if isinstance(bounds, list):
-        if min(room) >= 0 and max(room) > 0:
-            raise TypeError(f"{doubt} {remedy}")
-    elif min(room) > 0 and not any(map(is_array, bounds)):
-        warnings.warn(f"{doubt} It is read as (lower, upper). {remedy}", stacklevel=6)
+
+
+def _filled(entry: Any, which: int) -> Any:
+    return entry if is_traced(entry) else np.float64(_NO_BOUND[which] if entry is None else entry)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    return a is b or _surely(np.equal, a, b)
+
+
+def _has_no_room(lower: Any, upper: Any) -> Any:
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
 
 
 def _is_pair(side: Any) -> bool:
-    if is_array(side):
-        return side.shape == (2,) and not jnp.iscomplexobj(side)
-    return isinstance(side, tuple | list) and len(side) == 2 and all(map(_is_bound, side))
+    return type(side) in (tuple, list) and len(side) == 2 and all(map(_is_bound, side))
 
 
 def _is_bound(entry: Any) -> bool:
@@ -139,7 +149,7 @@ def _pieces(name: str, pair: list[Any], shape: tuple[int, ...], dtype: Any) -> l
         return []
     real = jnp.finfo(dtype).dtype
     lower, upper = (_checked(name, which, side, shape) for which, side in enumerate(pair))
-    if _surely(lambda a, b: (a > b) | (a == np.inf) | (b == -np.inf), lower, upper):
+    if _surely(_has_no_room, lower, upper):
         raise ValueError(
             f"bounds leave no room for {name}: its lower bound must be at most its upper bound, "
             "and neither may shut out every number. Write bounds=(lower, upper)."

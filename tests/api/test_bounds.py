@@ -65,7 +65,9 @@ def box_of(bounds, x0):
         ([np.zeros(3), [1, 2, None]], [0, 0, 0], [1, 2, INF]),
         ([np.zeros(2), np.ones(2)], [0, 0], [1, 1]),  # as pairs, they would fix both parameters
         ([(1, 0), (2, 3)], [1, 0], [2, 3]),  # as pairs, the first would cross
-        (((0, 0), (None, None)), [0, 0], [INF, INF]),
+        (((0, 0), (1, 1)), [0, 0], [1, 1]),
+        (((0, 0), (INF, INF)), [0, 0], [INF, INF]),  # as pairs, the second would hold no number
+        ([np.array([0, 1]), np.array([2, 3])], [0, 1], [2, 3]),
         (((0, None), (None, 5)), [0, -INF], [INF, 5]),  # the two readings agree
         ((np.array([0, 1]), np.array([2, 3])), [0, 1], [2, 3]),
         (box_option.Sides((0, 1), (2, 3)), [0, 1], [2, 3]),
@@ -84,18 +86,37 @@ def test_scipys_bounds_of_one_number_apply_to_every_leaf():
     assert_array_equal(box_of(scipy.optimize.Bounds(0, 1), x0), [[0] * 3, [1] * 3])
 
 
-def test_what_may_be_scipys_two_pairs_warns_as_a_tuple_and_is_refused_as_a_list():
-    pairs, advice = ((0, None), (0, None)), r"Bounds\(\*zip\(\*pairs\)\)"
-    with pytest.warns(UserWarning, match=advice):
-        assert_array_equal(box_of(pairs, np.zeros(2)), [[0, -INF], [0, INF]])
-    with pytest.warns(UserWarning, match="read as .lower, upper") as caught:
-        jax.eval_shape(lambda x: jaxnc.Solver(jnp.sum, bounds=pairs).init(x), np.zeros(2))
-    assert caught[0].filename == __file__
-    with pytest.raises(TypeError, match=advice):
-        box_of(list(pairs), np.zeros(2))
-    with pytest.raises(TypeError, match=advice):
-        jax.eval_shape(lambda top: box_of([(0, top), (0, top)], np.zeros(2)), 1.0)
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match=f"no room.*{advice}"):
+TWO = [np.zeros(2), np.zeros((1, 2)), [np.zeros(()), np.zeros(())], (np.zeros(()), 0.0)]
+ADVICE = r"Bounds\(\*zip\(\*pairs\)\)"
+
+
+@pytest.mark.parametrize("x0", TWO, ids=repr)
+@pytest.mark.parametrize(
+    "pairs",
+    [((0, 10), (0, 10)), [(0, None), (0, None)], ([0, 1], [2, 3]), ((0, 0), (None, None))],
+    ids=str,
+)
+def test_two_pairs_with_two_readings_are_refused(pairs, x0):
+    with pytest.raises(TypeError, match=f"two arrays.*{ADVICE}"):
+        box_of(pairs, x0)
+
+
+@pytest.mark.parametrize("x0", TWO, ids=repr)
+def test_two_arrays_and_scipys_bounds_always_pass(x0):
+    assert_array_equal(box_of((np.array([0, 1]), np.array([2, 3])), x0), [[0, 1], [2, 3]])
+    bounds = scipy.optimize.Bounds(*zip((0, 10), (0, None), strict=True))
+    assert_array_equal(box_of(bounds, x0), [[0, 0], [10, INF]])
+
+
+def test_traced_pairs_are_refused_unless_one_reading_is_ruled_out():
+    with pytest.raises(TypeError, match=ADVICE):
+        jax.eval_shape(lambda top: box_of(((0, top), (0, top)), np.zeros(2)), 1.0)
+    box = jax.jit(lambda top: box_of(((0, 0), (top, top)), np.zeros(2)))(3.0)
+    assert_array_equal(box, [[0, 0], [3, 3]])
+
+
+def test_pairs_that_only_scipy_could_read_get_its_remedy():
+    with pytest.raises(ValueError, match=f"no room.*{ADVICE}"):
         box_of(((0, 5), (1, 2)), np.zeros(2))
 
 
