@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnc import _checks
-from jaxnc._tracing import chunks
+from jaxnc._tracing import chunks, means, naming, narrowing
 from jaxnc._tracing.batches import SampledMean
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.rows import map_rows
@@ -43,6 +43,7 @@ def by_row(one: Callable[..., Any]) -> Callable[..., Any]:
 
     def rows(x: Any, dataset: Any, *args: Any) -> Any:
         _count_rows(dataset)
+        narrowing.check(dataset, "dataset")
         return map_rows(lambda row: one(x, row, *args), dataset)
 
     return rows
@@ -60,8 +61,9 @@ def mean_loss(
 
     Args:
         loss: `loss(x, batch, *args)` is the mean over the rows of `batch`, a real scalar. It may
-            add a term that does not depend on the rows, such as a penalty on `x`. It must not
-            couple rows, as batch normalisation does.
+            add a term that does not depend on the rows, such as a penalty on `x`. A loss that
+            sums its rows, or couples them as batch normalisation does, is refused at the first
+            call with known values, which tests it on a few rows.
         chunk_size: The most rows in a batch. The last batch holds the rows that are left over, and
             is weighted by their number; it is never padded.
         sampled: Let `minimize` and `Solver` take their early steps on a growing random sample of
@@ -85,13 +87,21 @@ def mean_loss(
         raise ValueError(f"`chunk_size` must be at least 1, not {chunk_size}.")
     _checks.flag("sampled", sampled)
 
+    def checked_loss(*arguments: Any) -> Array:
+        return _real_scalar(naming.call(loss, *arguments))
+
+    test = means.Test(checked_loss, int(chunk_size))
+
     def fun(x: Any, dataset: Any, *args: Any) -> Array:
         rows = _count_rows(dataset)
+        narrowing.check(dataset, "dataset")
         dataset = jax.tree.map(jnp.asarray, dataset)
+        if (stand_in := test(x, dataset, *args)) is not None:
+            return stand_in
 
         # Closing over x and args lets them hold leaves that are not arrays.
         def batch_loss(batch: Any) -> Array:
-            return _real_scalar(loss(x, batch, *args))
+            return checked_loss(x, batch, *args)
 
         if rows <= chunk_size:
             return batch_loss(dataset)
@@ -99,9 +109,6 @@ def mean_loss(
         # JAX 0.12 needs a mesh to be set to differentiate on an explicit one.
         under_mesh = under_mesh_of(dataset, mean)
         return mean(dataset) if under_mesh is mean else jax.jit(under_mesh)(dataset)
-
-    def checked_loss(*arguments: Any) -> Array:
-        return _real_scalar(loss(*arguments))
 
     return SampledMean(fun, checked_loss, int(chunk_size)) if sampled else fun
 

@@ -40,7 +40,9 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)` returns a real scalar.
-        x0: Any pytree. Its float and complex arrays are optimised; other leaves stay as they are.
+        x0: Any pytree. Its float and complex arrays are optimised, and so are the Python floats in
+            its dicts, lists and tuples. There, a Python int beside arrays is refused. Other leaves
+            stay as they are.
         args: A tuple. Its arrays and Python floats are traced; its other leaves are static.
         method: `"adaptive"`, `"curvilinear"`, `"paper"`, `"paper-curvilinear"`, or a `Method`.
         bounds: `(lower, upper)`, or SciPy's `Bounds`. Each side is like `x0`, but None, a number or

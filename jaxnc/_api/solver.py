@@ -32,10 +32,11 @@ from jaxnc._precondition.given import Identity, UserFunction
 from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, check_size
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
+from jaxnc._tracing import narrowing
 from jaxnc._tracing.batches import Batches, SampledMean, holds_sampled_mean, stage_batches
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.objective import Inputs, Staged, check_hvp, stage_objective
-from jaxnc._tracing.parameters import Layout, PyTree, warn_of_fixed_floats
+from jaxnc._tracing.parameters import Layout, PyTree
 from jaxnc._tracing.squares import SumOfSquares
 
 DEFAULT_MAX_STEPS = 50_000
@@ -171,7 +172,6 @@ class Solver:
     ) -> tuple[Job, State]:
         """The job, and a state that awaits its first evaluation."""
         layout, x, frozen = Layout.split(x0, space=space)
-        warn_of_fixed_floats(x0, "x0")
         bounds = self._box(layout, x)
         staged, batches = self._stage(layout, x, frozen, args)
         chosen = self._preconditioner or automatic(
@@ -245,6 +245,7 @@ class Solver:
 
         fun = self._fun
         if isinstance(fun, SampledMean) and isinstance(args, tuple):
+            narrowing.check(args, "args")
             args = jax.tree.map(_on_device, args)  # once, for both traces
         staged = stage(fun, args, self._hvp, has_aux=self._has_aux, preconditioner=self._apply)
         if isinstance(fun, SampledMean):

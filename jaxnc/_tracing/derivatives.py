@@ -62,7 +62,7 @@ def can_derive(traced: Trace, x: Vector) -> bool:
         if contents(new, x) != contents(gradient, x):
             return False
         # A rule may call a function with a rule of its own, which only a product shows.
-        mode = working_mode(gradient, "auto", _UNUSED_EPS, inputs, x)
+        mode = working_mode(gradient, "auto", _UNUSED_EPS, inputs, x, fun=program)
         if mode == "finite-difference" or not remembered_outline(known).rules:
             return True
         new_product = jax.jit(functools.partial(product, new, mode, _UNUSED_EPS))
@@ -146,20 +146,24 @@ def working_mode(
     inputs: list[Array],
     x: Vector,
     known_as: Program | None = None,
+    fun: Program | None = None,
 ) -> str:
-    """The mode that `hvp=asked` stands for. The answer is remembered for equal gradients."""
+    """The mode that `hvp=asked` stands for. The answer is remembered for equal gradients.
+
+    `fun`, whose gradient it is, shows which `stop_gradient`s come from JAX's own rules.
+    """
     found = _modes_found(known_as or gradient)
     if asked not in found:
-        found[asked] = _first_working_mode(gradient, asked, eps, inputs, x)
+        found[asked] = _first_working_mode(fun, gradient, asked, eps, inputs, x)
     return found[asked]
 
 
 def _first_working_mode(
-    gradient: Gradient, asked: str, eps: float, inputs: list[Array], x: Vector
+    fun: Program | None, gradient: Gradient, asked: str, eps: float, inputs: list[Array], x: Vector
 ) -> str:
     # A function with no gradient fails here, with JAX's own explanation.
     jaxpr = jax.make_jaxpr(gradient)(inputs, x)
-    if asked == "auto" and hides_dependence(jaxpr, len(x)):
+    if asked == "auto" and hides_dependence(jaxpr, len(x), fun and fun.jaxpr):
         return "finite-difference"  # the other two would run, and leave out part of the Hessian
     for mode in HVP_MODES if asked == "auto" else (asked,):
         if mode == "finite-difference":

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jaxnc._tracing.walk import constants_of, transparent_body
 
@@ -45,7 +45,8 @@ def needed(eqns: Iterable[Any], wanted: Iterable[Atom], known: Container[Atom] =
 
 
 def apply(eqn: Any, operands: Sequence[Any]) -> Sequence[Any]:
-    with eqn.ctx.manager:
+    # The traceback tells who wrote a `stop_gradient`.
+    with eqn.ctx.manager, source_info_util.user_context(eqn.source_info.traceback):
         results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return results if eqn.primitive.multiple_results else [results]
 

@@ -15,10 +15,11 @@ from jaxnc._checks import is_array
 from jaxnc._linalg import precision
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._tracing import derivatives, powers
+from jaxnc._tracing import derivatives, means, naming, narrowing, powers
 from jaxnc._tracing.derivatives import Box, Gradient
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
-from jaxnc._tracing.staging import Program, stage
+from jaxnc._tracing.squares import SumOfSquares
+from jaxnc._tracing.staging import Program, constants, stage
 
 _LARGE_FLOPS = 2**26  # a loss with fewer has too few intermediate values for their memory to matter
 
@@ -118,12 +119,13 @@ def stage_objective(
     hvp: str | Callable[..., PyTree] = "auto",
     preconditioner: Callable[..., PyTree] | None = None,
 ) -> Staged:
-    """Trace and check the user's functions. Nothing is compiled or evaluated."""
+    """Trace and check the user's functions. Only the test of a `mean_loss` evaluates anything."""
     if not isinstance(args, tuple):
         raise TypeError(
             f"args must be a tuple, but it is a {type(args).__name__}. "
             "For one argument, write args=(value,)."
         )
+    narrowing.check(args, "args")
     arguments, arrays = Skeleton.of(args, _is_traced_argument)
     data = [*frozen, *arrays]
     aux_skeletons = []
@@ -146,7 +148,11 @@ def stage_objective(
 
         return stage(flat, data, x, x)[:2]
 
-    traced = stage(flat_fun, data, x)
+    with means.noting() as untested:
+        traced = stage(flat_fun, data, x)
+    narrowing.check_closure(fun, lambda: constants(flat_fun, data, x))
+    on_device = traced.inputs[len(traced.inputs) - len(data) :]
+    means.run_tests(traced, untested, x, lambda: call("fun", fun, on_device, x))
     outputs = [
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in traced.program.jaxpr.outvars
     ]
@@ -158,13 +164,15 @@ def stage_objective(
     if derivatives.can_derive(traced, x):
         if mode != "user":
             derived = derivatives.gradient_of(traced.program)
-            mode = derivatives.working_mode(derived, mode, eps, traced.inputs, x)
+            mode = derivatives.working_mode(
+                derived, mode, eps, traced.inputs, x, fun=traced.program
+            )
     else:
         # The custom rules have closures of their own, which only a new trace of fun can reach.
         direct: Gradient = derivatives.value_and_grad(flat_fun)
         gradient = stage(direct, data, x)[:2]
         if mode != "user":
-            mode = derivatives.working_mode(direct, mode, eps, data, x, known_as=gradient[0])
+            mode = derivatives.working_mode(direct, mode, eps, data, x, gradient[0], traced.program)
         if mode in ("forward", "reverse"):
             multiply = functools.partial(derivatives.product, direct, mode, eps)
             product = stage(multiply, data, x, x)[:2]
@@ -182,7 +190,9 @@ def _is_traced_argument(leaf: Any) -> bool:
 
 def _call(name: str, function: Any, points: list[PyTree], args: tuple[Any, ...]) -> Any:
     try:
-        return function(*points, *args)
+        users = inspect.unwrap(function)
+        users = users.residual if isinstance(users, SumOfSquares) else users
+        return naming.call(function, *points, *args, known_as=users)
     except TypeError as error:
         if _accepts(function, *points, *args):
             raise

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxnc._checks import is_array, is_traced
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
+from jaxnc._tracing import narrowing
 
 PyTree = Any
 
@@ -99,6 +99,8 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[Any, ...]
     space: Space
+    # The places and values of the leaves that were given as Python floats beside arrays.
+    floats: tuple[tuple[int, complex], ...] = dataclasses.field(default=(), compare=False)
 
     @staticmethod
     def split(
@@ -108,7 +110,9 @@ class Layout:
 
         The pieces are joined as in `space` if they have its shapes, however they are sharded now.
         """
-        skeleton, arrays = Skeleton.of(_numbers_as_arrays(x))
+        narrowing.check(x, name, floats=False)  # a start is only a guess
+        x, floats = _numbers_as_arrays(x, name)
+        skeleton, arrays = Skeleton.of(x)
         # A NumPy array is copied, because its owner may change it.
         arrays = [a if isinstance(a, Array) else jax.device_put(np.array(a)) for a in arrays]
         own = Space.of([a for a in arrays for _ in range(_piece_count(a.dtype))])
@@ -117,12 +121,13 @@ class Layout:
             tuple(a.shape for a in arrays),
             tuple(a.dtype for a in arrays),
             space if space is not None and space.shapes == own.shapes else own,
+            floats,
         )
         if not layout._optimised_dtypes:
             raise ValueError(
                 f"{name} has nothing to optimise: it holds no float or complex array with entries. "
-                "Integer arrays, and Python numbers beside arrays, stay as they are; convert "
-                "them with jnp.asarray(value, dtype=float)."
+                "Integer arrays, and Python numbers in a model's fields, stay as they are; "
+                "convert them with jnp.asarray(value, dtype=float)."
             )
         for dtype in layout._optimised_dtypes:
             if jnp.finfo(dtype).bits < 32:
@@ -132,6 +137,22 @@ class Layout:
                 )
         frozen = [_plain(array) for array in arrays if not _is_inexact(array.dtype)]
         return layout, layout._vector(arrays, conjugate=False), frozen
+
+    def with_floats_fixed(self) -> tuple["Layout", list[int]]:
+        """The layout in which `floats` stay as they are, and the pieces that it keeps."""
+        floats, leaves = dict(self.floats), self.skeleton.leaves
+        places = [place for place, leaf in enumerate(leaves) if leaf is None]
+        arrays = [i for i, place in enumerate(places) if place not in floats]
+        owners = [i for i, dtype in enumerate(self.dtypes) for _ in range(_piece_count(dtype))]
+        pieces = [piece for piece, i in enumerate(owners) if places[i] not in floats]
+        fixed = tuple(Static(floats[i]) if i in floats else leaf for i, leaf in enumerate(leaves))
+
+        def only(entries: tuple[Any, ...], kept: list[int]) -> tuple[Any, ...]:
+            return tuple(entries[i] for i in kept)
+
+        skeleton = Skeleton(self.skeleton.structure, fixed)
+        space = Space(only(self.space.shapes, pieces), only(self.space.apart, pieces))
+        return Layout(skeleton, only(self.shapes, arrays), only(self.dtypes, arrays), space), pieces
 
     @property
     def _optimised_dtypes(self) -> list[Any]:
@@ -237,8 +258,11 @@ def _is_number(leaf: Any) -> bool:
     return isinstance(leaf, numbers.Complex) and not isinstance(leaf, bool)
 
 
-def _numbers_as_arrays(x: PyTree) -> PyTree:
-    """A number, or a list or tuple of numbers, as one array, and each number of a dict of them."""
+def _numbers_as_arrays(x: PyTree, name: str) -> tuple[PyTree, tuple[tuple[int, complex], ...]]:
+    """`x` with the numbers that are to be optimised as arrays, and `Layout.floats`.
+
+    A number, or a list or tuple of numbers, becomes one array.
+    """
 
     def as_array(numbers: Any, *entries: Any) -> np.ndarray:
         dtype = np.result_type(*entries)  # NumPy's floats keep their width
@@ -246,21 +270,32 @@ def _numbers_as_arrays(x: PyTree) -> PyTree:
 
     entries = x if type(x) in (list, tuple) else [x]
     if entries and all(map(_is_number, entries)):
-        return as_array(x, *entries)
-    leaves = jax.tree.leaves(x)
-    if isinstance(x, dict) and all(_is_number(leaf) and not is_array(leaf) for leaf in leaves):
-        return jax.tree.map(lambda number: as_array(number, number), x)
-    return x
+        return as_array(x, *entries), ()
+    leaves, structure = jax.tree.flatten(x)
+    are_numbers = [not is_array(leaf) and _is_number(leaf) for leaf in leaves]
+    if not any(are_numbers):
+        return x, ()
+    if all(are_numbers) and _is_plain(x):
+        return jax.tree.map(lambda number: as_array(number, number), x), ()
+
+    # As in JAX's arithmetic, a Python number takes the precision of the arrays beside it.
+    dtypes = [leaf.dtype for leaf in leaves if is_array(leaf) and _is_inexact(leaf.dtype)]
+    real = np.dtype(f"float{max((max(jnp.finfo(d).bits, 32) for d in dtypes), default=64)}")
+    floats, place = [], 0
+    for path, node in jax.tree.leaves_with_path(x, lambda node: not _is_plain(node)):
+        if type(node) is int:
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is the Python int {node}, which could be a "
+                f"start or a setting. To optimise it, write {node}.0. To keep it fixed, move it to "
+                f"args, or write np.array({node})."
+            )
+        if type(node) in (float, complex):
+            floats.append((place, node))
+            leaves[place] = np.array(node, np.result_type(real, node))
+        place += len(jax.tree.leaves(node))
+    return jax.tree.unflatten(structure, leaves), tuple(floats)
 
 
-def warn_of_fixed_floats(x: PyTree, name: str) -> None:
-    """A float among a model's fields is a setting. In a plain container it may be a mistake."""
-    plain = (dict, list, tuple)
-    leaves = jax.tree.leaves_with_path(_numbers_as_arrays(x), lambda node: type(node) not in plain)
-    names = [name + jax.tree_util.keystr(p) for p, leaf in leaves if type(leaf) in (float, complex)]
-    if names:
-        warnings.warn(
-            f"{', '.join(names)}: a Python number beside arrays is not optimised, and stays as it "
-            "is. To optimise it, write jnp.asarray(value). To keep it fixed, move it to args.",
-            stacklevel=4,
-        )
+def _is_plain(node: Any) -> bool:
+    """Whether this is a container of Python's own. A number in a model's fields is a setting."""
+    return isinstance(node, dict | list | tuple)

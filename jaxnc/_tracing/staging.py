@@ -95,6 +95,12 @@ def stage(function: Callable[..., list[Array]], data: list[Any], *operands: Any)
         return _unshared(jaxpr, data)
 
 
+def constants(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """The arrays and numbers in a new trace of the function."""
+    found = outline(jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments))
+    return [*found.arrays, *found.literals]
+
+
 def _refuse_varying(types: list[Any]) -> None:
     """The loops begin with constants, and `shard_map` lets no carry begin to vary later."""
     if axes := {axis for aval in types for axis in _varying_axes(aval)}:

@@ -1,19 +1,19 @@
 """Finds a `stop_gradient` that would make a derivative silently wrong."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxnc._tracing import shifts
+from jaxnc._tracing import authors, shifts, walk
 from jaxnc._tracing.shifts import Shift
 from jaxnc._tracing.walk import RULE_CARRIERS, scan_counts, uses
 
 # A linear solve stops the gradient of its factors, and has a rule that makes up for it.
 _OWN_DERIVATIVE = (*RULE_CARRIERS, "custom_linear_solve", "linear_solve")
-_CALLS = ("closed_call", "jit", "remat2", "shard_map")
+_CALLS = ("closed_call", "eval_jaxpr", "jit", "remat2", "shard_map")
 
 
 class _Dependence(enum.IntEnum):
@@ -58,17 +58,21 @@ def _as_variable(mark: _Mark) -> _Mark:
     return _worst(mark) and _Dependence.VISIBLE
 
 
-def hides_dependence(jaxpr: Any, variables: int) -> bool:
-    """Whether a gradient depends on its `variables`, the last inputs, through a `stop_gradient`."""
+def hides_dependence(jaxpr: Any, variables: int, fun: Any) -> bool:
+    """Whether a gradient depends on its `variables`, the last inputs, through a `stop_gradient`.
+
+    `jaxpr` is the gradient of the jaxpr `fun`. The stops of JAX and jaxnc do not count.
+    """
     if not uses(jaxpr, "stop_gradient"):
         return False
+    harmless = authors.harmless_stops(jaxpr, fun)
     inputs: list[_Mark] = [_Dependence.NONE] * (len(jaxpr.invars) - variables)
-    found = _follow(jaxpr, [*inputs, *[_Dependence.VISIBLE] * variables])[-variables:]
-    found = _follow(jaxpr, [*inputs, *map(_as_variable, found)])[-variables:]
+    found = _follow(jaxpr, [*inputs, *[_Dependence.VISIBLE] * variables], harmless)[-variables:]
+    found = _follow(jaxpr, [*inputs, *map(_as_variable, found)], harmless)[-variables:]
     return _Dependence.HIDDEN in map(_worst, found)
 
 
-def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> list[_Mark]:
+def _follow(jaxpr: Any, inputs: Sequence[_Mark], harmless: Container[Any]) -> list[_Mark]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> _Mark:
@@ -77,19 +81,22 @@ def _follow(jaxpr: Any, inputs: Sequence[_Mark]) -> list[_Mark]:
         return known[atom] if inexact else _Dependence.NONE
 
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _through(eqn, list(map(read, eqn.invars))), strict=True))
+        marks = _through(eqn, list(map(read, eqn.invars)), harmless)
+        known.update(zip(eqn.outvars, marks, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _through(eqn: Any, operands: list[_Mark]) -> Sequence[_Mark]:
+def _through(eqn: Any, operands: list[_Mark], harmless: Container[Any]) -> Sequence[_Mark]:
     name, worst = eqn.primitive.name, max(map(_worst, operands), default=_Dependence.NONE)
+    if name == "optimization_barrier" or (name == "stop_gradient" and eqn.outvars[0] in harmless):
+        return operands
     if name == "concatenate" and eqn.outvars[0].aval.ndim == 1:
         sizes = tuple(atom.aval.size for atom in eqn.invars)
         return [_Pieces(sizes, tuple(map(_worst, operands)))]
     joined = operands[0] if name == "split" else None
     if isinstance(joined, _Pieces) and joined.sizes == tuple(eqn.params["sizes"]):
         return joined.each
-    bodies = list(core.jaxprs_in_params(eqn.params))
+    bodies = walk.bodies(eqn)
     if worst == _Dependence.NONE:
         pass
     elif not bodies and any(isinstance(mark, Shift) for mark in operands):
@@ -102,35 +109,41 @@ def _through(eqn: Any, operands: list[_Mark]) -> Sequence[_Mark]:
         worst = _Dependence.MAXIMUM
     elif name in _OWN_DERIVATIVE:
         worst = worst if name in RULE_CARRIERS else _Dependence.VISIBLE
-    elif name in _CALLS:
-        return _follow(bodies[0], operands)
+    elif name in _CALLS or type(eqn.params.get("_prim")).__name__ == "RematTraced":
+        return _follow(bodies[0], operands, harmless)
     elif name == "cond":
-        return _through_cond(bodies, operands[1:])
+        return _through_cond(bodies, operands[1:], harmless)
     elif name == "scan":
-        return _through_scan(eqn, operands)
+        return _through_scan(eqn, operands, harmless)
     else:
         # In any other body, any operand may reach any input.
         for body in bodies:
-            worst = max([worst, *map(_worst, _follow(body, [worst] * len(body.invars)))])
+            results = _follow(body, [worst] * len(body.invars), harmless)
+            worst = max([worst, *map(_worst, results)])
     return [worst] * len(eqn.outvars)
 
 
-def _through_cond(branches: list[Any], operands: list[_Mark]) -> list[_Mark]:
+def _through_cond(
+    branches: list[Any], operands: list[_Mark], harmless: Container[Any]
+) -> list[_Mark]:
     def seen_by(i: int, mark: _Mark) -> _Mark:
         if isinstance(mark, _Branches) and len(mark.each) == len(branches):
             return mark.each[i]
         return mark
 
-    results = [_follow(b, [seen_by(i, mark) for mark in operands]) for i, b in enumerate(branches)]
+    results = [
+        _follow(b, [seen_by(i, mark) for mark in operands], harmless)
+        for i, b in enumerate(branches)
+    ]
     return list(map(_joined, *results))
 
 
-def _through_scan(eqn: Any, operands: list[_Mark]) -> list[_Mark]:
+def _through_scan(eqn: Any, operands: list[_Mark], harmless: Container[Any]) -> list[_Mark]:
     """Follow the body until the carry's marks settle. Each trip has a maximum of its own."""
     first, count = scan_counts(eqn)
     before, carry, after = operands[:first], operands[first:][:count], operands[first + count :]
     while True:
-        results = _follow(eqn.params["jaxpr"], [*before, *carry, *after])
+        results = _follow(eqn.params["jaxpr"], [*before, *carry, *after], harmless)
         pairs = zip(carry, results, strict=False)
         carried: list[_Mark] = [max(_worst(old), _worst(new)) for old, new in pairs]
         if carried == carry:

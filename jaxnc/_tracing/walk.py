@@ -20,11 +20,18 @@ _REWRITABLE = {
 }
 
 
+def bodies(eqn: Any) -> list[Any]:
+    """The jaxprs that an equation holds."""
+    # Under jax_remat3, a checkpoint is a high-level primitive, which keeps parameters of its own.
+    inner = getattr(eqn.params.get("_prim"), "params", {})
+    return [*core.jaxprs_in_params(eqn.params), *core.jaxprs_in_params(inner)]
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
+        for inner in bodies(eqn):
             yield from equations(inner)
 
 

@@ -25,7 +25,7 @@ MISTAKES = [
     ({"x0": {}}, ValueError, "x0 has nothing to optimise"),
     ({"x0": jnp.zeros(0)}, ValueError, "x0 has nothing to optimise"),
     ({"x0": np.arange(3)}, ValueError, "x0 has nothing to optimise.*dtype=float"),
-    ({"x0": [1.0, "a"]}, ValueError, "x0 has nothing to optimise.*Python numbers"),
+    ({"x0": [True, "a"]}, ValueError, "x0 has nothing to optimise.*Python numbers"),
     ({"x0": jnp.ones(3, "bfloat16")}, TypeError, "x0 holds bfloat16.*float32"),
     ({"x0": [X0, np.ones(3, "float16")]}, TypeError, "x0 holds float16.*float32"),
     ({"args": np.array([[1.0, 2.0, 6.0]])}, TypeError, r"args must be a tuple.*args=\(value,\)"),

@@ -159,6 +159,88 @@ def test_auto_takes_the_first_mode_that_gives_the_true_product(fun, mode):
     np.testing.assert_allclose(found, difference(fun), rtol=1e-5)
 
 
+def either(x):
+    return lax.cond(x > 0.5, jnp.sin, jnp.exp, x)
+
+
+def stopped_product(x):
+    return x * lax.stop_gradient(x)
+
+
+def mode_of(fun):
+    layout, x, frozen = Layout.split(X)
+    return stage_objective(fun, layout, x, frozen, (DATA,)).objective.hvp_name
+
+
+STOPS_OF_JAX = {
+    "batched cond": jax.vmap(either),
+    "batched jit of cond": jax.vmap(jax.jit(either)),
+    "piecewise": lambda x: jnp.piecewise(x, [x > 0.5], [jnp.sin, jnp.exp]),
+    "interp": lambda x: jnp.interp(DATA - 1, jnp.array([-1.0, 1.0]) + x, x**2),
+    "sinc": lambda x: jnp.sinc(3 * x),
+    "betaln": lambda x: jax.scipy.special.betaln(x, x[::-1]),
+    "arcsinh": jnp.arcsinh,
+}
+
+
+@pytest.mark.parametrize("function", STOPS_OF_JAX.values(), ids=STOPS_OF_JAX)
+def test_the_stops_of_jax_leave_the_product_exact(function):
+    chosen, found = product(squares(function))
+    assert chosen == "forward"
+    np.testing.assert_allclose(found, difference(squares(function)), rtol=1e-6)
+
+
+def test_a_stop_of_jax_is_still_known_once_a_constant_has_become_an_input():
+    for scale in (2.0, 3.0):
+        assert mode_of(squares(lambda x, s=scale: s * jax.vmap(either)(x))) == "forward"
+
+
+def test_a_loss_that_calls_minimize_has_exact_products():
+    def fun(x, data):
+        inner = jaxnc.minimize(lambda z, x: jnp.sum(jnp.exp(z) - x * z), data, (x,))
+        return jnp.sum(inner.x**2)  # that is log(x)
+
+    chosen, found = product(fun)
+    assert chosen == "forward"
+    np.testing.assert_allclose(found, 2 * (1 - jnp.log(X)) / X**2 * V, rtol=1e-6)
+
+
+STOPS_THROUGH_JAX = {
+    "tree.map": lambda x: x * jax.tree.map(lax.stop_gradient, x),
+    "vmap": lambda x: x * jax.vmap(lax.stop_gradient)(x),
+    "lax.map": lambda x: x * lax.map(lax.stop_gradient, x),
+    "vectorize": lambda x: x * jnp.vectorize(lax.stop_gradient)(x),
+    "branch": lambda x: x * jax.vmap(lambda u: lax.cond(u > 0, lax.stop_gradient, jnp.sin, u))(x),
+    "inlined": jax.jit(stopped_product, inline=True),
+    "mapped rule": lambda x: lax.map(jvp_with(stopped_cosine), x),
+    "rule as a branch": lambda x: lax.cond(x[0] > 0, sine_with(stopped_cosine), jnp.sin, x),
+    "beside one of JAX": lambda x: stopped_product(jnp.arcsinh(jax.vmap(either)(x))),
+}
+
+
+@pytest.mark.parametrize("function", STOPS_THROUGH_JAX.values(), ids=STOPS_THROUGH_JAX)
+def test_a_users_stop_is_found_when_jax_is_its_caller(function):
+    assert mode_of(squares(function)) == "finite-difference"
+
+
+@pytest.mark.parametrize(
+    ("function", "mode"),
+    [
+        (stopped_product, "finite-difference"),
+        (jax.jit(lambda x: jax.checkpoint(stopped_product)(x)), "finite-difference"),
+        (lambda x: x * own_log_sum_exp(x), "forward"),
+        (jax.vmap(either), "forward"),
+    ],
+)
+def test_a_checkpoint_is_seen_through_under_remat3(function, mode):
+    before = jax.config.jax_remat3
+    jax.config.update("jax_remat3", True)
+    try:
+        assert mode_of(lambda x, data: jnp.sum(jax.checkpoint(function)(x) * data)) == mode
+    finally:
+        jax.config.update("jax_remat3", before)
+
+
 def test_a_frozen_leaf_keeps_the_exact_product():
     def fun(p):
         return jnp.sum((p["free"] * lax.stop_gradient(p["frozen"]) - 1) ** 2)

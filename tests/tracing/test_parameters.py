@@ -1,3 +1,5 @@
+import collections
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxnc
+from jaxnc._tracing.parameters import Layout
 
 INPUTS = np.linspace(-1, 1, 16).reshape(8, 2)
 TARGETS = INPUTS @ np.array([[1.0], [-2.0]]) + 0.5
@@ -23,11 +26,11 @@ def test_a_mixed_pytree_keeps_its_structure_dtypes_and_fixed_leaves():
         "empty": jnp.zeros((0, 3)),
         "key": jax.random.key(7),
         "name": "first",
-        "rate": 0.25,
+        "on": True,
     }
 
     def fun(x):
-        assert (x["name"], x["rate"], x["single"].dtype) == ("first", 0.25, jnp.float32)
+        assert (x["name"], x["on"], x["single"].dtype) == ("first", True, jnp.float32)
         z = x["nested"][1]["z"] - (1 + 2j)
         return (
             jnp.sum((x["single"] - x["count"] * x["mask"]) ** 2)
@@ -36,8 +39,7 @@ def test_a_mixed_pytree_keeps_its_structure_dtypes_and_fixed_leaves():
             + jnp.sum(x["empty"])
         )
 
-    with pytest.warns(UserWarning, match="rate"):
-        result = jaxnc.minimize(fun, x0)
+    result = jaxnc.minimize(fun, x0)
     x0["count"][:] = 0
     x = result.x
     assert result.success
@@ -55,8 +57,7 @@ def test_a_mixed_pytree_keeps_its_structure_dtypes_and_fixed_leaves():
     assert x["key"] == x0["key"]
     assert result.jac["name"] is None and result.jac["key"] is None
     np.testing.assert_array_equal(result.jac["count"], [0, 0])
-    with pytest.warns(UserWarning, match="rate"):
-        state = jaxnc.Solver(fun).init(x0)
+    state = jaxnc.Solver(fun).init(x0)
     for leaf in jax.tree.leaves(state):
         assert np.asarray(leaf).size > 0  # plain arrays, as a checkpoint needs
 
@@ -65,36 +66,55 @@ def bowls(x):
     return sum(bowl(jnp.real(leaf)) for leaf in jax.tree.leaves(x))
 
 
-@pytest.mark.parametrize(
-    ("x0", "names"),
-    [
-        ({"height": 1.0, "rate": np.array(0.5)}, "x0['height']"),
-        ([np.array(0.5), 1.0], "x0[1]"),
-        ((1j, np.array(0.5)), "x0[0]"),
-        ({"a": [1.0, 2.0], "b": np.float64(0.5), "steps": 3}, "x0['a'][0], x0['a'][1]"),
-    ],
-)
-def test_a_python_float_that_stays_fixed_is_named_at_the_callers_line(x0, names):
-    with pytest.warns(UserWarning, match="is not optimised") as caught:
-        jaxnc.Solver(bowls).init(x0)
-    assert [(str(w.message).split(":")[0], w.filename) for w in caught] == [(names, __file__)]
+Line = collections.namedtuple("Line", "w b")
 
 
 class Scaled(eqx.Module):
     weight: jax.Array
     scale: float = 0.5
+    sizes: tuple = (3, 0.25)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_python_float_beside_arrays_is_optimised():
+    result = jaxnc.minimize(bowls, {"w": jnp.zeros(2), "b": 0.0})
+    assert result.success
+    np.testing.assert_allclose([*result.x["w"], result.x["b"]], 2)
+
+
 @pytest.mark.parametrize(
-    "x0", [Scaled(np.zeros(2)), {"model": [Scaled(np.zeros(2))]}, {"w": np.zeros(2), "steps": 3}]
+    ("x0", "dtypes"),
+    [
+        (Line(np.zeros(2), 0.0), ["float64"] * 2),
+        ([np.zeros(2, "float32"), (1.0, 1j)], ["float32", "float32", "complex64"]),
+        (collections.OrderedDict(n=np.array(3), b=1.0), ["int64", "float64"]),
+        ({"b": 1.0, "model": Scaled(np.zeros(2)), "z": 1.0}, ["float64"] * 3),
+        (Line(1, 0.0), ["float64"] * 2),
+        ([[1, 2], [3.0]], ["float64"] * 3),
+    ],
 )
-def test_a_models_field_or_an_integer_stays_fixed_in_silence(x0):
-    state = jaxnc.Solver(bowls).init(x0)
-    assert [type(u) for u in jax.tree.leaves(state.x) if np.ndim(u) == 0] in ([float], [int])
+def test_a_python_number_in_a_plain_container_becomes_a_parameter(x0, dtypes):
+    layout, x, frozen = Layout.split(x0)
+    assert list(map(str, layout.dtypes)) == dtypes
+    merged = layout.merge(x, frozen)
+    assert jax.tree.all(jax.tree.map(np.array_equal, merged, x0))
+    assert Layout.split(merged)[0] == layout  # as `refresh` demands
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("x0", "name"),
+    [({"w": np.zeros(2), "b": 0}, r"x0\['b'\]"), (Line(np.zeros(2), 0), r"x0\.b")],
+)
+def test_a_python_int_beside_arrays_is_refused(x0, name):
+    with pytest.raises(TypeError, match=rf"{name} is the Python int 0.*0\.0.*args"):
+        jaxnc.minimize(bowls, x0)
+
+
+@pytest.mark.parametrize("x0", [Scaled(np.zeros(2)), {"model": [Scaled(np.zeros(2))]}])
+def test_the_numbers_in_a_models_fields_stay_as_they_are(x0):
+    layout, x, frozen = Layout.split(x0)
+    assert list(map(type, jax.tree.leaves(layout.merge(x, frozen))[1:])) == [float, int, float]
+
+
 def test_a_dict_of_python_numbers_is_optimised():
     x = jaxnc.minimize(bowls, {"height": 1.0, "inner": {"rate": 0}}).x
     np.testing.assert_allclose([x["height"], x["inner"]["rate"]], 2)
