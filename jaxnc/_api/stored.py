@@ -31,13 +31,14 @@ class Opening(NamedTuple):
 
     @staticmethod
     def of(stamp: Stamp, like: State) -> "Opening":
-        version, labels = stamping.known_format(stamp.format), like._labels
+        version = stamping.known_format(stamp.format)
         if stamp.format.shape != like._stamp.format.shape:
             raise ValueError(
                 f"The stored state is a batch of runs of shape {stamp.format.shape}, but like is "
                 f"one of shape {like._stamp.format.shape}. Build like with the same jax.vmap."
             )
-        is_abstract = isinstance(like._stamp.format, jax.ShapeDtypeStruct)
+        like = _with_stored_parameters(stamp, like)
+        labels, is_abstract = like._labels, isinstance(like._stamp.format, jax.ShapeDtypeStruct)
         method = stamping.texts_of(stamp if is_abstract else like._stamp)[0]
         kind = stamping.resumed(
             stamping.texts_of(stamp)[1], labels.preconditioner, labels.automatic
@@ -83,6 +84,31 @@ class Opening(NamedTuple):
         frozen = [array for name, array in arrays.items() if name.startswith("frozen.")]
         iterate = schema.filled(self.like._iterate, arrays)
         return State(iterate, frozen, self.like._labels, self.stamp)
+
+
+def _with_stored_parameters(stamp: Stamp, like: State) -> State:
+    """Up to release 0.3, a Python float beside arrays stayed fixed. Such a run goes on so."""
+    if not (fresh := like._labels.layout).floats:
+        return like
+    layout, kept = fresh.with_floats_fixed()
+    wanted = stamping.signed("", "", stamping.parameters_text(layout))
+    if not kept or stamping.texts_of(stamp)[2] != stamping.texts_of(wanted)[2]:
+        return like
+
+    def shortened(vector: list[Any]) -> list[Any]:
+        pieces = fresh.space.pieces(list(map(fitting.concrete, vector)))
+        return layout.space.join([pieces[i] for i in kept])
+
+    # The vectors are the lists. What the preconditioner holds is made anew for their size.
+    iterate = jax.tree.map(
+        lambda node: shortened(node) if isinstance(node, list) and node else node,
+        like._iterate._replace(learned=None, point=like._iterate.point._replace(aux=[])),
+        is_leaf=lambda node: isinstance(node, list),
+    )
+    iterate = iterate._replace(point=iterate.point._replace(aux=like._iterate.point.aux))
+    iterate = fitting.with_preconditioner(iterate, like._labels.preconditioner, layout.space)
+    labels = dataclasses.replace(like._labels, layout=layout)
+    return dataclasses.replace(like, _iterate=iterate, _labels=labels)
 
 
 def from_leaves(leaves: list[Any], like: State) -> State:
