@@ -24,4 +24,10 @@ def under_mesh_of(tree: Any, function: Callable[..., Any]) -> Callable[..., Any]
         with jax.sharding.use_abstract_mesh(mesh):
             return function(*args)
 
+    under_mesh.without_mesh = function  # type: ignore[attr-defined]
     return under_mesh
+
+
+def eager(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function that `under_mesh_of` was given, which can run without being traced."""
+    return getattr(function, "without_mesh", function)

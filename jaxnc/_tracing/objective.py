@@ -15,7 +15,7 @@ from jaxnc._checks import is_array
 from jaxnc._linalg import precision
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._tracing import derivatives, means, naming, narrowing, powers
+from jaxnc._tracing import derivatives, means, mesh, naming, narrowing, powers
 from jaxnc._tracing.derivatives import Box, Gradient
 from jaxnc._tracing.parameters import Layout, PyTree, Skeleton
 from jaxnc._tracing.squares import SumOfSquares
@@ -152,7 +152,7 @@ def stage_objective(
         traced = stage(flat_fun, data, x)
     narrowing.check_closure(fun, lambda: constants(flat_fun, data, x))
     on_device = traced.inputs[len(traced.inputs) - len(data) :]
-    means.run_tests(traced, untested, x, lambda: call("fun", fun, on_device, x))
+    means.run_tests(traced, untested, x, lambda: call("fun", mesh.eager(fun), on_device, x))
     outputs = [
         jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in traced.program.jaxpr.outvars
     ]

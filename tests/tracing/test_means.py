@@ -55,6 +55,13 @@ def test_what_chunks_would_change_is_refused(loss):
         staged(mean_loss(loss), ROWS)
 
 
+def test_a_sum_is_refused_on_an_explicit_mesh():
+    mesh = jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    rows = jax.device_put(ROWS, jax.NamedSharding(mesh, jax.P("rows")))
+    with pytest.raises(ValueError, match="must return the mean"):
+        staged(mean_loss(total), rows)
+
+
 def test_a_start_that_cannot_tell_leaves_the_test_open():
     fun = mean_loss(lambda x, rows: jnp.sum(x * rows))
     staged(fun, ROWS)
