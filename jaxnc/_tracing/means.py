@@ -63,18 +63,20 @@ class Test:
         rows = len(jax.tree.leaves(dataset)[0])
         blocks = chunks.count_blocks(dataset, rows, self._chunk_size)
         half = min(_HALF, self._chunk_size // blocks // 2, rows // blocks // 2)
-        places = np.linspace(0, rows // blocks - 1, max(2 * half, 1)).astype(np.int32)
+        middle = rows // blocks // 2  # the ends may be padding
         parameters, point = Skeleton.of(x, _is_input)
         others, data = Skeleton.of((dataset, args), _is_input)
 
         def losses(data: list[Any], point: list[Any]) -> list[Array]:
             dataset, args = others.fill(data)
 
-            def loss(places: Any) -> Array:
-                batch = chunks.pick(dataset, blocks, places)
+            def loss(start: int, count: int) -> Array:
+                batch = chunks.take(dataset, blocks, start, count)
                 return self._loss(parameters.fill(point), batch, *args)
 
-            return list(map(loss, (places, places[:half], places[half:]) if half else (places,)))
+            if not half:
+                return [loss(0, 1)]
+            return [loss(middle - half, 2 * half), loss(middle - half, half), loss(middle, half)]
 
         program, inputs = stage(under_mesh_of((x, dataset), losses), data, point)
         eps, is_random = _traits(program)
