@@ -105,13 +105,18 @@ class Adaptive(optimistix.AbstractMinimiser):
         after = result_of(stepped)
         iterate, layout = stepped._iterate, stepped._labels.layout
         x, grad = iterate.point.x, iterate.point.grad
+        confirmed, aux = stepped.done & (after.nit == before.nit), before.aux
         if box := solver._box(layout, x):
             grad = Box(*box).feasible_part(x, grad)
+            # A start outside the box was never evaluated, and a wrapper must not take it for best.
+            sides = zip(layout.flatten(y, "y"), *box, strict=True)
+            outside = jnp.stack([jnp.any((u < a) | (u > b)) for u, a, b in sides]).any()
+            confirmed, aux = confirmed & ~outside, _unknown_if(outside, aux)
         slopes = layout.merge_tangent(grad, stepped._frozen)
         progress = self._steered(iterate.progress, before, after, slopes)
         stepped = stepped._with(iterate._replace(progress=progress))
         # Optimistix expects the aux of the point that came in.
-        return after.x, Run.of(stepped, stepped.done & (after.nit == before.nit)), before.aux
+        return after.x, Run.of(stepped, confirmed), aux
 
     def terminate(
         self, fn: Any, y: PyTree, args: PyTree, options: Any, state: Run, tags: Any
@@ -170,6 +175,14 @@ class Adaptive(optimistix.AbstractMinimiser):
         met &= within(after.fun - before.fun, after.fun) & within(self.norm(slopes), after.fun)
         improving = (after.grad_norm > 0) & (2 * after.grad_norm < before.grad_norm)
         return steered(progress, satisfied=met, hopeful=improving)
+
+
+def _unknown_if(condition: Array, tree: PyTree) -> PyTree:
+    def masked(leaf: Any) -> Any:
+        is_float = _checks.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.where(condition, jnp.nan, leaf) if is_float else leaf
+
+    return jax.tree.map(masked, tree)
 
 
 def _bounds(options: Any) -> Bounds | None:

@@ -146,6 +146,12 @@ def test_bounds_come_from_the_options_and_refuse_a_derivative():
             derivative(lambda centre: solve(centre).value)(centre)
 
 
+def test_the_best_point_so_far_is_never_a_start_outside_the_bounds():
+    solver = optx.BestSoFarMinimiser(TIGHT)
+    solution = optx.minimise(lambda y, _: (y - 3) ** 2, solver, jnp.array(5.0), None, {"upper": 1})
+    assert solution.value == 1
+
+
 def test_bounds_are_refused_where_a_derivative_would_go_unnoticed(monkeypatch):
     def traced(options):
         return jax.eval_shape(lambda: optx.minimise(lambda y, _: y**2, TIGHT, 1.0, None, options))
@@ -158,7 +164,7 @@ def test_bounds_are_refused_where_a_derivative_would_go_unnoticed(monkeypatch):
     assert traced({}).value.shape == ()
 
 
-def test_the_solutions_state_is_a_state_and_a_named_pair(tmp_path):
+def test_the_solutions_state_is_a_state_that_can_be_stored(tmp_path):
     def loss(y, _=None):
         return jnp.sum((y**2 - 1) ** 2)
 
@@ -167,11 +173,12 @@ def test_the_solutions_state_is_a_state_and_a_named_pair(tmp_path):
     assert isinstance(run, jaxnc.State) and run.done and solver.result(run).success
     np.testing.assert_array_equal(run.x, solution.value)
 
-    state, finished = run
-    assert type(state) is type(run.state) is type(run[0]) is jaxnc.State
-    assert finished and run.finished and not run._replace(finished=jnp.bool_(False)).finished
-    assert len(run) == 2 and list(run._asdict()) == ["state", "finished"]
-    assert len(jax.tree.leaves(run)) == len(jax.tree.leaves(state)) + 1
+    # States that users stored have these leaves, in this order.
+    state = solver.init(jnp.zeros(2))
+    paths, inner = ([path for path, _ in jax.tree.leaves_with_path(s)] for s in (run, state))
+    expected = [".state" + jax.tree_util.keystr(path) for path in inner] + [".finished"]
+    assert run.finished and list(map(jax.tree_util.keystr, paths)) == expected
+    state = jax.tree.structure(state).unflatten(jax.tree.leaves(run)[:-1])
 
     jaxnc.checkpoint.save(tmp_path, run)
     restored = jaxnc.checkpoint.restore(tmp_path, run)
