@@ -8,12 +8,13 @@ Under a robust loss, each row of J is multiplied by the root of its residual's w
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend import core
 
 from jaxnc._checks import is_traced
 from jaxnc._linalg import backend, placement, precision, vectors
@@ -23,8 +24,9 @@ from jaxnc._tracing import chunks, flops, graph, powers, robust, rows, squares
 from jaxnc._tracing.graph import Atom
 from jaxnc._tracing.mesh import under_mesh_of
 from jaxnc._tracing.objective import Objective
+from jaxnc._tracing.returned import returned_sum
 from jaxnc._tracing.staging import CACHE_SIZE, Program
-from jaxnc._tracing.walk import equations, uses
+from jaxnc._tracing.walk import uses
 
 # What is computed at once: entries of J, and arithmetic, which stands for the work space.
 _CHUNK_ENTRIES, _CHUNK_FLOPS = 2**21, 2**28
@@ -34,7 +36,7 @@ _REORDERING = ("broadcast_in_dim", "concatenate", "reshape", "squeeze", "stack",
 
 
 class _Weights(NamedTuple):
-    of_square: robust.OfSquare
+    loss: robust.Loss
     scale: Atom
 
 
@@ -49,6 +51,7 @@ class _Block:
     weights: _Weights | None
     forward: bool = False
     batched: bool = True  # False where `vmap` fails
+    augmented: bool = False  # the rows have no weights, and each ends in its residual
 
     @property
     def count(self) -> int:
@@ -104,7 +107,7 @@ class _Block:
     def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
         if self.row is None:
             return self._derivative(lambda x: self._compute(self.results, inputs, x), inputs, x)
-        return self._by_row(inputs, x, self._data(inputs, x)).reshape(-1, self.n)
+        return self._by_row(inputs, x, self._data(inputs, x)).reshape(-1, self.n + self.augmented)
 
     def _compute(self, wanted: Sequence[Atom], inputs: Sequence[Array], x: Vector) -> list[Array]:
         return graph.entered(self.jaxpr, [*inputs, *x]).compute(self.jaxpr.eqns, wanted)
@@ -142,11 +145,13 @@ class _Block:
         else:
             value, pull_back = jax.vjp(flat, point)
             matrix = self._at_each_axis(lambda w: pull_back(w)[0], value)
+        if self.augmented:
+            return jnp.column_stack([matrix, flat(point) if self.forward else value])
         if self.weights is None:
             return matrix
         (scale,) = self._compute([self.weights.scale], inputs, x)
         squares = robust.square(flat(point) if self.forward else value, scale)
-        return jnp.sqrt(self.weights.of_square(squares))[:, None] * matrix
+        return jnp.sqrt(self.weights.loss.slope(squares))[:, None] * matrix
 
     def _at_each_axis(self, product: Callable[[Array], Array], like: Array) -> Array:
         """The products with the columns of the identity, one in each row."""
@@ -168,13 +173,13 @@ class _Block:
 class Residuals:
     """Every method takes the inputs of the program, and a point."""
 
-    def __init__(self, jaxpr: Any, total: Any, arrays_in_x: int, by_curvature: bool) -> None:
+    def __init__(self, jaxpr: Any, total: Any, arrays_in_x: int) -> None:
         """`total` is the equation that sums them."""
-        loss = self._loss = squares.ROBUST_MARKS.get(graph.label_of(total))
+        loss = squares.ROBUST_MARKS.get(graph.label_of(total))
         results, self._weights = total.invars, None
         if loss is not None:
             *results, scale = results
-            self._weights = _Weights(loss.curvature if by_curvature else loss.slope, scale)
+            self._weights = _Weights(loss, scale)
         self._jaxpr, self._results, self._arrays_in_x = jaxpr, results, arrays_in_x
         self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
         self.dtype = jaxpr.invars[-1].aval.dtype
@@ -183,18 +188,22 @@ class Residuals:
 
     def __call__(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
         """The residuals, as real arrays."""
-        values = graph.entered(self._jaxpr, [*inputs, *x])
-        return list(map(jnp.asarray, values.compute(self._jaxpr.eqns, self._results)))
+        return self._compute(self._results, inputs, x)
+
+    def robust_loss(self, inputs: Sequence[Array], x: Vector) -> tuple[robust.Loss, Array] | None:
+        """The robust loss and its scale, if there is one."""
+        if self._weights is None:
+            return None
+        return self._weights.loss, self._compute([self._weights.scale], inputs, x)[0]
 
     def loss(self, inputs: Sequence[Array], x: Vector) -> tuple[Array, list[Array]]:
         """The objective's value, and its derivative with respect to each residual."""
         parts = self(inputs, x)
-        if self._loss is None or self._weights is None:
+        if (found := self.robust_loss(inputs, x)) is None:
             return jnp.asarray(sum(jnp.sum(part * part) for part in parts) / 2), parts
-        values = graph.entered(self._jaxpr, [*inputs, *x])
-        scale = jnp.asarray(*values.compute(self._jaxpr.eqns, [self._weights.scale]))
-        slopes = [self._loss.slope(robust.square(part, scale)) * part for part in parts]
-        return robust.half_sum(self._loss, parts, scale), slopes
+        loss, scale = found
+        slopes = [loss.slope(robust.square(part, scale)) * part for part in parts]
+        return robust.half_sum(loss, parts, scale), slopes
 
     def gram(self, inputs: Sequence[Array], x: Vector) -> Array:
         """J'J. The rows of `by_row` are taken a chunk at a time."""
@@ -206,6 +215,14 @@ class Residuals:
         matrices = [_compiled(block.matrix)(inputs, x) for block in self._usable_blocks]
         constant = jnp.zeros((self.m - sum(map(len, matrices)), self.n), self.dtype)
         return jnp.concatenate([*matrices, constant] if len(constant) else matrices)
+
+    def augmented(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
+        """J without weights, in blocks of rows. A last column holds each row's residual."""
+        parts = [_compiled(block.matrix)(inputs, x) for block in self._augmented_blocks]
+        for constant in self._compute(self._sources[1], inputs, x):
+            column = constant.astype(self.dtype).reshape(constant.size, 1)
+            parts.append(jnp.pad(column, ((0, 0), (self.n, 0))))
+        return parts
 
     @property
     def has_jacobian(self) -> bool:
@@ -228,24 +245,38 @@ class Residuals:
         sizes = (min(b.count, b.chunk_size) * b.width * self.n for b in self._groups)
         return max(sizes, default=0)
 
+    def _compute(self, wanted: Sequence[Atom], inputs: Sequence[Array], x: Vector) -> list[Array]:
+        values = graph.entered(self._jaxpr, [*inputs, *x])
+        return list(map(jnp.asarray, values.compute(self._jaxpr.eqns, wanted)))
+
+    @functools.cached_property
+    def _row_wise(self) -> rows.RowWise:
+        return rows.RowWise(self._jaxpr.eqns, self._jaxpr.invars[-self._arrays_in_x :])
+
+    @functools.cached_property
+    def _sources(self) -> tuple[list[Atom], list[Atom]]:
+        """The residuals before they were rearranged: those that vary with x, and the others."""
+        found = self._row_wise
+        makers = {v: eqn for eqn in self._jaxpr.eqns for v in eqn.outvars}
+        varying, constant = [], []
+
+        def visit(atoms: Sequence[Atom]) -> None:
+            for v in (atom for atom in atoms if atom.aval.size):
+                if isinstance(v, core.Literal) or v not in found.varying:
+                    constant.append(v)
+                elif v not in found.rows and v in makers and _only_reorders(makers[v]):
+                    visit(makers[v].invars)
+                else:
+                    varying.append(v)
+
+        visit(self._results)
+        return varying, constant
+
     @functools.cached_property
     def _groups(self) -> list[_Block]:
-        jaxpr = self._jaxpr
-        found = rows.RowWise(jaxpr.eqns, jaxpr.invars[-self._arrays_in_x :])
-        makers = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
-
-        def sources(atoms: Sequence[Atom]) -> Iterator[Atom]:
-            for v in graph.variables(atoms):
-                if v not in found.varying or not v.aval.size:
-                    continue
-                eqn = makers.get(v)
-                if v not in found.rows and eqn is not None and _only_reorders(eqn):
-                    yield from sources(eqn.invars)
-                else:
-                    yield v
-
+        jaxpr, found = self._jaxpr, self._row_wise
         groups: dict[rows.Rows | None, list[Atom]] = {}
-        for v in sources(self._results):
+        for v in self._sources[0]:
             groups.setdefault(found.rows.get(v), []).append(v)
         return [
             _Block(
@@ -275,37 +306,30 @@ class Residuals:
         assert self._blocks is not None
         return self._blocks
 
+    @functools.cached_property
+    def _augmented_blocks(self) -> list[_Block]:
+        return [dataclasses.replace(block, augmented=True) for block in self._usable_blocks]
 
-def residuals_of(
-    objective: Objective, by_curvature: bool = False, finite_slopes: bool = False
-) -> Residuals | None:
+
+def residuals_of(objective: Objective, finite_slopes: bool = False) -> Residuals | None:
     """The residuals, if the value is that of a `sum_of_squares`. They take `inputs.fun`.
 
     A robust loss weights J by its slope, for a model that lies above the loss even where all the
-    residuals are outliers. With `by_curvature` the weights are SciPy's, which then vanish.
-    `finite_slopes` keeps a root of an entry at 0 from making the other columns NaN.
+    residuals are outliers. `finite_slopes` keeps a root of an entry at 0 from making the other
+    columns NaN.
     """
     fun = objective.fun
     if objective.gradient is not None:  # the rules have changed
         fun = fun.with_new_rules or fun
     if finite_slopes:
         fun = dataclasses.replace(fun, jaxpr=powers.mended(fun.jaxpr))
-    return _residuals_of(fun, objective.space.arrays, by_curvature)
+    return _residuals_of(fun, objective.space.arrays)
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def _residuals_of(fun: Program, arrays_in_x: int, by_curvature: bool) -> Residuals | None:
-    if not any(map(_is_sum, equations(fun.jaxpr))):
-        return None
-    jaxpr = graph.inlined(fun.jaxpr, lambda eqn: _is_sum(eqn) or rows.is_mark(eqn))
-    for eqn in filter(_is_sum, jaxpr.eqns):
-        if len(eqn.outvars) == 1 and eqn.outvars[0] is jaxpr.outvars[0]:
-            return Residuals(jaxpr, eqn, arrays_in_x, by_curvature)
-    return None
-
-
-def _is_sum(eqn: Any) -> bool:
-    return graph.label_of(eqn) in (squares.MARK, *squares.ROBUST_MARKS)
+def _residuals_of(fun: Program, arrays_in_x: int) -> Residuals | None:
+    found = returned_sum(fun.jaxpr)
+    return None if found is None else Residuals(*found, arrays_in_x)
 
 
 def _only_reorders(eqn: Any) -> bool:

@@ -12,7 +12,6 @@ OfSquare = Callable[[Array], Array]
 class Loss(NamedTuple):
     rho: OfSquare
     slope: OfSquare  # ρ', the weight of iteratively reweighted least squares
-    curvature: OfSquare  # ρ' + 2zρ'', the second derivative along r, or 0 where that is negative
 
 
 def _huber(z: Array) -> Array:
@@ -24,17 +23,10 @@ LOSSES = {
     "soft_l1": Loss(
         lambda z: 2 * z / (1 + jnp.sqrt(1 + z)),  # 2 (√(1 + z) − 1) would cancel
         lambda z: (1 + z) ** -0.5,
-        lambda z: (1 + z) ** -1.5,
     ),
-    "huber": Loss(_huber, lambda z: jnp.maximum(z, 1) ** -0.5, lambda z: (z <= 1).astype(z.dtype)),
-    "cauchy": Loss(
-        jnp.log1p, lambda z: 1 / (1 + z), lambda z: jnp.maximum(1 - z, 0) / (1 + z) ** 2
-    ),
-    "arctan": Loss(
-        jnp.arctan,
-        lambda z: 1 / (1 + z * z),
-        lambda z: jnp.maximum(1 - 3 * z * z, 0) / (1 + z * z) ** 2,
-    ),
+    "huber": Loss(_huber, lambda z: jnp.maximum(z, 1) ** -0.5),
+    "cauchy": Loss(jnp.log1p, lambda z: 1 / (1 + z)),
+    "arctan": Loss(jnp.arctan, lambda z: 1 / (1 + z * z)),
 }
 
 

@@ -61,7 +61,8 @@ def sum_of_squares(
     """Return the objective `fun(x, *args)` = ½ Σ |r|², which keeps its residuals in view.
 
     `minimize`, `Solver` and the Hessian's tools recognise it, and can then use the Jacobian of the
-    residuals. Inside another function it is an ordinary loss.
+    residuals. So they do in a function that only returns its value. In any other it is an ordinary
+    loss.
 
     Args:
         residual: `residual(x, *args)` returns any pytree of real or complex arrays.

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.optimize import curve_fit
 
 import jaxnc
+from jaxnc._tracing import robust
 
 RNG = np.random.default_rng(0)
 DESIGN, DATA = RNG.normal(size=(30, 5)), RNG.normal(size=30)
@@ -17,7 +18,7 @@ SQUARES = jaxnc.sum_of_squares(lambda x, design: design @ x - DATA.astype(design
 
 
 def likelihood(x, design):
-    return SQUARES(x, design)
+    return jnp.sum(SQUARES.residual(x, design) ** 2) / 2
 
 
 def quadratic(x, matrix):
@@ -167,7 +168,7 @@ def test_the_order_for_complex_and_fixed_leaves(squares):
 
     fun = jaxnc.sum_of_squares(residual)
     x = {"a": jnp.zeros(2, complex), "b": jnp.array(2), "c": jnp.zeros((1, 1)), "name": "a"}
-    found = jaxnc.covariance(fun if squares else lambda p: fun(p), x, absolute_sigma=True)
+    found = jaxnc.covariance(fun if squares else lambda p: fun(p) + 1, x, absolute_sigma=True)
     expected = np.linalg.inv(4 * DESIGN.T @ DESIGN)
     errors = np.sqrt(np.diag(expected))
     np.testing.assert_allclose(found.matrix, expected)
@@ -245,7 +246,7 @@ def test_a_held_entry_may_have_an_infinite_slope(squares):
     fun, x = jaxnc.sum_of_squares(lambda x: predict(x) - DATA), np.array([1.0, 1.0, 0.0])
     assert not np.isfinite(jax.grad(fun)(x)[2])
     found = jaxnc.covariance(
-        fun if squares else lambda x: fun(x), x, bounds=(0, None), absolute_sigma=True
+        fun if squares else lambda x: fun(x) + 1, x, bounds=(0, None), absolute_sigma=True
     )
     expected = np.linalg.inv(DESIGN[:, :2].T @ DESIGN[:, :2])
     np.testing.assert_allclose(found.matrix, np.pad(expected, (0, 1)))
@@ -263,23 +264,89 @@ def test_differences_stay_in_the_box_and_a_held_entry_may_curve_down():
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
-def test_a_robust_loss_gives_what_curve_fit_gives(loss):
-    y, options = DECAY + 2.0 * (np.arange(30) % 7 == 3), {"loss": loss, "f_scale": 0.08}
-    fun = jaxnc.sum_of_squares(lambda p: decay(TIMES, *p) - y, **options)
-    for absolute in (False, True):
-        best, expected = curve_fit(
-            decay, TIMES, y, [3, 0.8, 0.5], absolute_sigma=absolute, method="trf", **options
+def test_robust_errors_are_the_scatter_over_replicates(loss):
+    rng, t = np.random.default_rng(0), np.linspace(-1, 1, 200)
+    design = np.column_stack([np.ones(200), t])
+
+    def residual(x, y):
+        return design @ x - y
+
+    @jax.jit
+    @jax.vmap
+    def errors(x, y, f_scale):
+        found = jaxnc.covariance(
+            jaxnc.sum_of_squares(residual, loss=loss, f_scale=f_scale), x, (y,)
         )
-        found = jaxnc.covariance(fun, best, absolute_sigma=absolute)
-        np.testing.assert_allclose(found.matrix, expected, rtol=1e-5)
+        return jnp.append(found.standard_errors, found.standard_errors_of(jnp.sum))
+
+    # Gross outliers, noise that grows towards the ends, and a scale far below the noise.
+    cases = [(0.3, 0.05, 0.4), (0.1 + t**2, 0.05, 1.0), (0.3, 0, 0.003)]
+    for noise, outliers, f_scale in cases if loss in ("soft_l1", "huber") else cases[:2]:
+        y = noise * rng.normal(size=(500, 200))
+        y += (rng.random(y.shape) < outliers) * rng.normal(0, 100, y.shape)
+        x = np.zeros((500, 2))
+        for _ in range(100):  # iteratively reweighted least squares
+            weights = robust.LOSSES[loss].slope(((x @ design.T - y) / f_scale) ** 2)
+            weighted = np.asarray(weights)[:, None] * design.T
+            x = np.linalg.solve(weighted @ design, weighted @ y[..., None])[..., 0]
+        scatter = np.column_stack([x, x.sum(1)]).std(0)
+        np.testing.assert_allclose(errors(x, y, np.full(500, f_scale)).mean(0), scatter, rtol=0.12)
 
 
-def test_a_residual_of_zero_weight_still_counts_as_a_degree_of_freedom():
-    weights = 1.0 * (np.arange(30) < 20)
-    masked = jaxnc.sum_of_squares(lambda x: weights * (DESIGN @ x - DATA))
-    dropped = jaxnc.sum_of_squares(lambda x: (DESIGN @ x - DATA)[:20])
-    found, right = (jaxnc.covariance(fun, np.zeros(5)).matrix for fun in (masked, dropped))
-    np.testing.assert_allclose(found, right * (20 - 5) / (30 - 5))
+def test_a_robust_fit_with_held_undetermined_and_lone_entries_and_rows_of_zero_weight():
+    """Where every residual is an inlier, the errors are those of a linear fit's sandwich."""
+    design = np.column_stack([DESIGN[:, :2], np.arange(30) == 0, DESIGN[:, [2, 2, 3]]])
+    weights, free = np.arange(30) < 20, design[:20, :4]
+    best = np.linalg.lstsq(free, DATA[:20])[0]
+    misfit, influence = free @ best - DATA[:20], np.linalg.pinv(free)
+    variances = misfit**2 + np.diag(free @ influence) * (misfit @ misfit) / (20 - 4)
+    expected = influence * variances @ influence.T
+
+    fun = jaxnc.sum_of_squares(lambda x: weights * (design @ x - DATA), loss="huber", f_scale=9.0)
+    lower = np.array([-np.inf] * 5 + [0])
+    found = jaxnc.covariance(fun, np.append(best, [0, 0]), bounds=(lower, None))
+    np.testing.assert_allclose(found.matrix[:3, :3], expected[:3, :3], rtol=1e-9)
+    np.testing.assert_array_equal(found.standard_errors[3:], [np.inf, np.inf, 0])
+    errors = found.standard_errors_of(lambda x: jnp.stack([x[3] + x[4], x[3], x[5]]))
+    np.testing.assert_allclose(errors, [expected[3, 3] ** 0.5, np.inf, 0], rtol=1e-9)
+
+
+def test_a_robust_loss_that_curves_down_has_no_errors():
+    y = np.repeat([-3.0, 3.0], 50)
+    found = jaxnc.covariance(jaxnc.sum_of_squares(lambda x: x - y, loss="cauchy"), 0.0)
+    assert np.isnan(found.standard_errors) and not found.positive_definite
+
+
+@pytest.mark.parametrize("by_row", [False, True])
+def test_a_row_of_zero_weight_is_no_data_but_one_that_is_fitted_exactly_is(by_row):
+    weights, y = 1.0 * (np.arange(30) < 20), np.where(np.arange(30) < 4, 0, DATA)
+
+    def one(x, row):
+        return row[0] * (row[1] @ x - row[2])
+
+    rows = jaxnc.data.by_row(one) if by_row else jax.vmap(one, (None, 0))
+    fun = jaxnc.sum_of_squares(lambda x: (rows(x, (weights, DESIGN, y)), jnp.zeros(7)))
+    expected = np.linalg.inv(DESIGN[:20].T @ DESIGN[:20]) * (y[:20] @ y[:20]) / (20 - 5)
+    np.testing.assert_allclose(jaxnc.covariance(fun, np.zeros(5)).matrix, expected)
+
+
+@pytest.mark.parametrize(
+    "wrapped",
+    [
+        jax.jit(SQUARES),
+        lambda x, design: SQUARES(x, design),
+        jax.jit(jax.checkpoint(jax.jit(SQUARES))),
+        lambda x, design: sum([jnp.sum(SQUARES(x, design)[None])]).astype("float32"),
+    ],
+)
+def test_a_function_that_only_returns_a_sum_of_squares_is_one(wrapped):
+    found = jaxnc.covariance(wrapped, np.zeros(5), (DESIGN,))
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(DESIGN.T @ DESIGN) * (DATA @ DATA) / 25)
+
+
+def test_a_multiple_of_a_sum_of_squares_is_a_likelihood():
+    found = jaxnc.covariance(lambda x: 4 * SQUARES(x, DESIGN), np.zeros(5))
+    np.testing.assert_allclose(found.matrix, np.linalg.inv(4 * DESIGN.T @ DESIGN))
 
 
 def test_the_errors_of_predictions_follow_from_the_covariance_of_curve_fit():

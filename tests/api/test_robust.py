@@ -41,7 +41,7 @@ def test_a_fit_ends_where_scipys_does_and_takes_gauss_newton_steps(loss):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_the_gradient_and_the_weighted_jacobian_are_scipys(loss, monkeypatch):
+def test_the_gradient_and_the_jacobian_are_scipys(loss, monkeypatch):
     monkeypatch.setattr(jacobian, "_CHUNK_ENTRIES", 3 * 16)
     rows = by_row(lambda p, row: residual(p, *row))
 
@@ -55,8 +55,9 @@ def test_the_gradient_and_the_weighted_jacobian_are_scipys(loss, monkeypatch):
     expected, plain = by_scipy(loss, 0.4, max_nfev=1), jax.jacfwd(residual)(START)
     np.testing.assert_allclose(fun(START), expected.cost, rtol=1e-13)
     np.testing.assert_allclose(jax.grad(fun)(START), expected.grad, rtol=1e-8)
-    curved = jacobian.residuals_of(objective, by_curvature=True).gram(inputs.fun, x)
-    np.testing.assert_allclose(curved, expected.jac.T @ expected.jac, rtol=1e-8)
+    augmented = np.concatenate(jacobian.residuals_of(objective).augmented(inputs.fun, x))
+    by_residual = augmented[np.argsort(augmented[:, -1])]
+    np.testing.assert_allclose(by_residual[:, :-1], plain[np.argsort(expected.fun)], rtol=1e-13)
 
     # The steps weight each row by the loss's slope over its residual.
     of_residuals = jaxnc.sum_of_squares(lambda r: r, loss=loss, f_scale=0.4)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxnc import _checks
 from jaxnc._api import bounds as box_option
 from jaxnc._api.bounds import Bounds
-from jaxnc._api.hessian_tools import flat, shared
+from jaxnc._api.hessian_tools import flat, sandwich, shared
 from jaxnc._linalg import blocks, inverse, vectors
 from jaxnc._linalg.inverse import Factors
 from jaxnc._linalg.precision import highest
@@ -21,7 +21,6 @@ from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.jacobian import Residuals, residuals_of
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout, PyTree, refuse_derivatives
-from jaxnc._tracing.squares import SumOfSquares
 
 _MATRICES_STORED = 6
 _JACOBIANS_STORED = 3
@@ -34,10 +33,12 @@ class _Fit(NamedTuple):
     factors: Factors
     variance: Array
     held: Array
+    root: Array | None = None  # of a sandwich, which replaces that inverse wherever it is finite
 
     @property
     def is_minimum(self) -> Array:
-        return jnp.all(self.factors.values >= -self.factors.errors)
+        is_real = self.root is None or ~jnp.isnan(self.root).any()
+        return jnp.all(self.factors.values >= -self.factors.errors) & is_real
 
 
 # With the fit come the matrix, the standard errors and `positive_definite`, in the vector's order.
@@ -56,6 +57,7 @@ class Covariance:
             determine has inf, and one that is held on a bound has 0. All others are NaN if H has a
             negative eigenvalue, or if `x`, H or the gradient is not finite.
         positive_definite: Whether H determines every free entry, and has no negative eigenvalue.
+            It does not test the gradient, so it does not show that `x` is a minimum.
     """
 
     matrix: Array
@@ -118,17 +120,19 @@ def covariance(
     """The covariance of the parameters `x` that minimise `fun`.
 
     It is the inverse of the Hessian H. For a `sum_of_squares` with the Jacobian J, it is the
-    inverse of J'J, times the variance of the residuals, as from SciPy's `curve_fit`. A robust
-    loss follows `curve_fit` too: it weights J by its curvature, and its value gives the variance.
+    inverse of J'J, times the variance of the residuals, as from SciPy's `curve_fit`. A row
+    whose residual and gradient are both zero is no data. A robust loss gets a sandwich estimator.
 
     Args:
-        fun: A negative log-likelihood `fun(x, *args)`, summed over the data, or a `sum_of_squares`.
+        fun: A negative log-likelihood `fun(x, *args)`, summed over the data, or a `sum_of_squares`,
+            or any function that returns the value of one.
         x: The minimiser, as any pytree that `minimize` takes.
         args: A tuple, as for `minimize`.
         bounds: Those of the fit. An entry that equals a bound is held there. Its standard error is
             0, and it takes no degree of freedom.
         absolute_sigma: Each residual is already divided by its standard deviation, so their
-            variance is 1 and is not estimated. It matters only for a `sum_of_squares`.
+            variance is 1 and is not estimated. It matters only for a `sum_of_squares` with the
+            linear loss.
         hvp: As for `minimize`. A `sum_of_squares` needs none.
         batch_size: The most Hessian-vector products to make at once.
         max_bytes: A request that would store more than about this much is refused.
@@ -154,13 +158,13 @@ def covariance(
     stored, remedy = _MATRICES_STORED * n**2, "Compute single columns with jaxnc.inverse_hvp"
     shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
-    if isinstance(fun, SumOfSquares):
-        residuals = residuals_of(objective, by_curvature=True, finite_slopes=box is not None)
-        if residuals is not None:
-            what = f"The Jacobian of {residuals.m:,} residuals and {n:,} variables"
-            stored += _JACOBIANS_STORED * residuals.m * n
-            shared.check_memory(what, stored, layout, max_bytes, remedy)
-        if residuals is None or not residuals.has_jacobian:
+    if (residuals := residuals_of(objective)) is not None:
+        if box is not None:
+            residuals = residuals_of(objective, finite_slopes=True) or residuals
+        what = f"The Jacobian of {residuals.m:,} residuals and {n:,} variables"
+        stored += _JACOBIANS_STORED * residuals.m * n
+        shared.check_memory(what, stored, layout, max_bytes, remedy)
+        if not residuals.has_jacobian:
             raise TypeError(
                 "JAX cannot give the Jacobian of these residuals. If a custom derivative rule "
                 "closes over a traced value, pass that value to the rule as an argument."
@@ -212,19 +216,24 @@ def _of_squares(
     x: Vector,
     box: Box | None,
 ) -> _Found:
-    held = _held(x, box)
-    jacobian = jnp.where(held, 0, flat.gathered(residuals.matrix(inputs.fun, x)))
+    held, loss = _held(x, box), residuals.robust_loss(inputs.fun, x)
+    rows = jnp.concatenate([flat.gathered(part) for part in residuals.augmented(inputs.fun, x)])
+    jacobian, misfit = jnp.where(held, 0, rows[:, :-1]), rows[:, -1]
+    is_data = (misfit != 0) | jnp.any(jacobian != 0, axis=1)  # a row of zero weight is not
+    scores, weighted = misfit, jacobian
+    if loss is not None:
+        scores = sandwich.scores(*loss, misfit)
+        curvatures = sandwich.curvatures(*loss, misfit, is_data, jnp.sum(~held), eps)
+        weighted = jnp.sqrt(jnp.abs(curvatures))[:, None] * jacobian
     if box is not None:  # each held entry is determined by a residual of its own
-        jacobian = jnp.concatenate([jacobian, jnp.diag(held.astype(jacobian.dtype))])
-    factors = inverse.of_gram(jacobian.T, eps)
-    factors = _if_valid(factors, x, box, flat.ravel(residuals(inputs.fun, x)))
-    variance = jnp.ones((), jacobian.dtype)
-    if not absolute_sigma:
-        squares = 2 * residuals.loss(inputs.fun, x)[0].astype(jacobian.dtype)
-        rank = jnp.sum(~factors.null) - jnp.sum(held)
-        freedom = residuals.m - rank.astype(jacobian.dtype)
-        variance = jnp.where(freedom > 0, squares / freedom, jnp.inf)
-    return _found(_Fit(factors, variance, held), x)
+        weighted = jnp.concatenate([weighted, jnp.diag(held.astype(rows.dtype))])
+    factors = _if_valid(inverse.of_gram(weighted.T, eps), x, box, misfit)
+    if absolute_sigma and loss is None:
+        return _found(_Fit(factors, jnp.ones((), rows.dtype), held), x)
+    freedom = (jnp.sum(is_data) - jnp.sum(~factors.null) + jnp.sum(held)).astype(rows.dtype)
+    pooled = jnp.sum(scores**2) / jnp.maximum(freedom, 1)
+    root = None if loss is None else sandwich.root(factors, jacobian, scores, curvatures, pooled)
+    return _found(_Fit(factors, jnp.where(freedom > 0, pooled, jnp.inf), held, root), x)
 
 
 def _of_likelihood(
@@ -265,9 +274,13 @@ def _if_valid(factors: Factors, x: Vector, box: Box | None, misfit: Array) -> Fa
 
 def _found(fit: _Fit, x: Vector) -> _Found:
     factors, held = fit.factors, fit.held
-    matrix = jnp.where(held | held[:, None], 0, inverse.invert(factors, fit.variance))
+    matrix = inverse.invert(factors, fit.variance)
+    if fit.root is not None:
+        matrix = jnp.where(jnp.isfinite(matrix), blocks.times(fit.root, fit.root.T), matrix)
+    matrix = jnp.where(held | held[:, None], 0, matrix)
     errors = jnp.where(fit.is_minimum | held, jnp.sqrt(jnp.diag(matrix)), jnp.nan)
-    return fit, matrix, vectors.unravel(errors, x), jnp.all(factors.values > factors.errors)
+    definite = fit.is_minimum & jnp.all(factors.values > factors.errors)
+    return fit, matrix, vectors.unravel(errors, x), definite
 
 
 def _jacobian(function: Callable[[Array], Array], x: Array) -> Array:
@@ -278,7 +291,11 @@ def _jacobian(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def _errors_along(fit: _Fit, gradients: Array) -> Array:
-    errors = inverse.deviations(fit.factors, fit.variance, jnp.where(fit.held, 0, gradients))
+    gradients = jnp.where(fit.held, 0, gradients)
+    errors = inverse.deviations(fit.factors, fit.variance, gradients)
+    if fit.root is not None:
+        replaced = jnp.isfinite(errors) & (errors != 0)
+        errors = jnp.where(replaced, blocks.norms(blocks.times(gradients, fit.root)), errors)
     return jnp.where(fit.is_minimum | (errors == 0), errors, jnp.nan)
 
 
