@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
 
 import jaxnc
 
@@ -86,6 +87,48 @@ def test_a_singular_hessian_spoils_only_what_it_leaves_undetermined():
         return jnp.stack([result.fun, result.x.sum(), result.x[0]])
 
     assert_allclose(jax.jit(jax.jacrev(outputs))(2.0), [12, 1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("jacobian", "dtype", "miss", "atol"),
+    [(jax.jacrev, "float64", 1e-5, 1e-4), (jax.jacfwd, "float32", 1e-5, 1e-3)],
+)
+def test_what_a_curved_valley_shares_has_a_derivative_beside_its_bottom(
+    jacobian, dtype, miss, atol
+):
+    """A rigid motion whose quaternion may have any length, against Kabsch's closed form."""
+    point = np.array([0.3, -1, 2], dtype)
+
+    def moved(p, points):
+        q = p[:4] / jnp.linalg.norm(p[:4])
+        turn = 2 * jnp.cross(q[1:], points)
+        return points + q[0] * turn + jnp.cross(q[1:], turn) + p[4:]
+
+    def ours(weights, a, b, start):
+        def loss(p):
+            return jnp.sum(weights[:, None] * (moved(p, a) - b) ** 2)
+
+        # The run ends at its start, so the test sets how much gradient is left.
+        result = jaxnc.minimize(loss, start, gtol=1.0, check_curvature=False, method="paper")
+        return moved(result.x, point)
+
+    def kabsch(weights, a, b):
+        from_, to = (weights @ points / weights.sum() for points in (a, b))
+        turn = Rotation.align_vectors(b - to, a - from_, weights)[0]
+        best = np.r_[np.roll(turn.as_quat(), 1), to - turn.apply(from_)]
+        return turn.apply(point - from_) + to, best
+
+    derivative = jax.jit(jacobian(ours))
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        weights, a = rng.uniform(0.5, 2, 12), rng.normal(size=(12, 3))
+        turn = Rotation.from_rotvec(seed % 2 * rng.normal(size=3))
+        b = turn.apply(a) + 1 + 0.1 * rng.normal(size=(12, 3))
+        ends = [[kabsch(weights + h, a, b)[0] for h in (e, -e)] for e in 1e-4 * np.eye(12)]
+        expected = np.array([ahead - behind for ahead, behind in ends]).T / 2e-4
+        start = kabsch(weights, a, b)[1] + miss * 0.03 ** (seed % 3) * rng.normal(size=7)
+        found = derivative(*(array.astype(dtype) for array in (weights, a, b, start)))
+        assert_allclose(found, expected, atol=atol)
 
 
 def test_a_vanishing_hessian_gives_nan_for_x_alone():

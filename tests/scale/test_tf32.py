@@ -93,6 +93,34 @@ def test_standard_errors_keep_their_digits(kind):
     np.testing.assert_allclose(of_fit, sigma * np.linalg.norm(design @ inverse, axis=1), rtol=2e-3)
 
 
+@pytest.mark.parametrize("mode", ["forward", "backward", "custom_vjp"])
+def test_the_derivative_of_a_solution_keeps_its_digits(mode):
+    matrix, y = with_spectrum(np.linspace(1, 2, 6)), with_spectrum(np.linspace(-1, 1, 6), 1)
+    product = jnp.matmul
+    if mode == "custom_vjp":
+        product = jax.custom_vjp(jnp.matmul)
+        product.defvjp(
+            lambda a, b: (product(a, b), (a, b)), lambda ab, w: (w @ ab[1].T, ab[0].T @ w)
+        )
+
+    def solution(y):
+        def loss(x):
+            fitted = product(matrix, x)
+            return jnp.sum((fitted - y) ** 2), fitted
+
+        result = jaxnc.minimize(loss, 0 * y, has_aux=True, gtol=1e3, check_curvature=False)
+        return result.x, result.aux
+
+    inverse, weights = np.linalg.inv(matrix.astype(float)), (y, y.T)
+    if mode == "forward":
+        found = on_gpu(lambda y: jax.jvp(solution, (y,), (y,))[1])(y)
+        expected = inverse @ y, y
+    else:
+        found = on_gpu(lambda y: jax.vjp(solution, y)[1](weights))(y)
+        expected = [inverse.T @ y + y.T]
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 def test_the_hessians_tools_converge_on_a_loss_of_matrices():
     values = np.array([-1e-3, *np.linspace(0.1, 1, 29)])
     matrix, x = with_spectrum(values), jnp.zeros((30, 2))

@@ -17,8 +17,10 @@ from jax.custom_derivatives import custom_vjp_primal_tree_values
 
 from jaxnc._api.hessian_tools import shared
 from jaxnc._api.hessian_tools.solve import operator_of
+from jaxnc._api.implicit import linear
 from jaxnc._api.implicit.missing import guarded, undefined
-from jaxnc._linalg import symmlq, vectors
+from jaxnc._linalg import vectors
+from jaxnc._linalg.precision import highest
 from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._tracing.derivatives import Box, central_slope, gradient_of, working_mode
@@ -82,7 +84,8 @@ def cotangents(
     def weighted(changes: Changes) -> list[Array | None]:
         return _only(weights, jax.tree.leaves(tangents(rules, inputs, solution, verdict, changes)))
 
-    return jax.linear_transpose(weighted, varied)(weights)[0]
+    # A custom rule's backward pass is traced only here.
+    return highest(lambda: jax.linear_transpose(weighted, varied)(weights)[0])
 
 
 def tangents(
@@ -108,7 +111,7 @@ def tangents(
         return _only(solution.aux, aux), gradient
 
     def of_value(changes: Changes) -> tuple[Array, PyTree]:
-        slopes = _input_gradient(objective, inputs, theta, x)
+        slopes = highest(_input_gradient, objective, inputs, theta, x)
         terms = jax.tree.map(lambda g, t: jnp.sum(g * t).real, slopes, changes[:count])
         if box is not None:
             terms.append(vectors.plain_dot(solution.grad, _carried(box, solution, changes[count:])))
@@ -117,16 +120,18 @@ def tangents(
 
     def of_point(changes: Changes) -> tuple[Vector, Vector | None, PyTree]:
         changes, of_bounds = changes[:count], changes[count:]
-        _, (_, shift) = jax.jvp(functools.partial(aux_and_gradient, x), (theta,), (changes,))
+        at_x = functools.partial(aux_and_gradient, x)
+        shift = highest(lambda: jax.jvp(at_x, (theta,), (changes,))[1][1])
         if box is None:
-            hessian, solve = objective.hessian(inputs, x), _linear_solver(rules, inputs, x)
+            hessian, solve = objective.hessian(inputs, x), _linear_solver(rules, inputs, solution)
             u = lax.custom_linear_solve(hessian, shift, solve, symmetric=True)
             dx, dg = vectors.scale(-1, u), None
         else:
-            dx, dg = _on_face(rules, inputs, x, box, shift, _carried(box, solution, of_bounds))
+            carried = _carried(box, solution, of_bounds)
+            dx, dg = _on_face(rules, inputs, solution, box, shift, carried)
         if not jax.tree.leaves(solution.aux):
             return dx, dg, solution.aux
-        return dx, dg, jax.jvp(aux_and_gradient, (x, theta), (dx, changes))[1][0]
+        return dx, dg, highest(lambda: jax.jvp(aux_and_gradient, (x, theta), (dx, changes))[1][0])
 
     fun, (grad, grad_norm) = guarded(verdict.success, of_value, changes)
     dx, dg, aux = guarded(verdict.curved, of_point, changes)
@@ -134,9 +139,11 @@ def tangents(
 
 
 def _linear_solver(
-    rules: Rules, inputs: Inputs, x: Vector, free: Vector | None = None
+    rules: Rules, inputs: Inputs, solution: Solution, box: Box | None = None
 ) -> Callable[[LinearMap, Vector], Vector]:
-    """`solve(product, b)`, for the rows and columns of H that are `free`."""
+    """`solve(product, b)`, for the rows and columns of H that lie inside the box."""
+    fixed, x, grad = lax.stop_gradient((inputs, solution.x, solution.grad))
+    free = None if box is None else _inside(x, box)
 
     def masked(v: Vector) -> Vector:
         return v if free is None else vectors.where(free, v)
@@ -144,16 +151,24 @@ def _linear_solver(
     def restricted(product: LinearMap) -> LinearMap:
         return lambda v: masked(product(masked(v)))
 
+    def hessian_after(step: Vector) -> LinearMap:
+        there = vectors.sub(x, step)
+        there = there if box is None else list(map(jnp.clip, there, *box))
+        return restricted(rules.objective.hessian(fixed, there, box))
+
     def solve(product: LinearMap, b: Vector) -> Vector:
-        operator = operator_of(rules.objective, inputs, x, restricted(product))
-        if inverse := rules.kind._inverse(rules.objective, operator.matvec, x, free):
-            operator = dataclasses.replace(operator, precondition=inverse)
-            return symmlq.solve(operator, masked(b), None, shared.allowance(None, x))
-        precondition = operator.precondition and restricted(operator.precondition)
+        operator = operator_of(rules.objective, fixed, x, restricted(product))
+        inverse = rules.kind._inverse(rules.objective, operator.matvec, x, free)
+        precondition = inverse or (operator.precondition and restricted(operator.precondition))
         operator = dataclasses.replace(operator, precondition=precondition)
-        return symmlq.solve_equilibrated(operator, masked(b), shared.allowance(None, x))
+        point = linear.Point(masked(grad), hessian_after)
+        return linear.solve(operator, masked(b), point, shared.allowance(None, x), not inverse)
 
     return solve
+
+
+def _inside(x: Vector, box: Box) -> Vector:
+    return [(a < u) & (u < b) for u, a, b in zip(x, *box, strict=True)]
 
 
 def _carried(box: Box, solution: Solution, changes: Changes) -> Vector:
@@ -168,16 +183,16 @@ def _carried(box: Box, solution: Solution, changes: Changes) -> Vector:
 
 
 def _on_face(
-    rules: Rules, inputs: Inputs, x: Vector, box: Box, shift: Vector, carried: Vector
+    rules: Rules, inputs: Inputs, solution: Solution, box: Box, shift: Vector, carried: Vector
 ) -> tuple[Vector, Vector]:
     """dx and dg = H dx + shift, where dx is `carried` on the bounds and dg is zero inside them.
 
     Together these form one symmetric system, which JAX transposes whatever computes H's products.
     """
-    inside = [(a < u) & (u < b) for u, a, b in zip(x, *box, strict=True)]
+    x, inside = solution.x, _inside(solution.x, box)
     hessian, zeros = rules.objective.hessian(inputs, x, box), vectors.zeros_like(x)
     masked = functools.partial(vectors.where, inside)
-    solve_inside = _linear_solver(rules, inputs, x, inside)
+    solve_inside = _linear_solver(rules, inputs, solution, box)
 
     def system(unknowns: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         dx, force = unknowns
