@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from jaxnc import _checks
+from jaxnc.adapters._scipy_steps import Line, fitted_slope
 
 _DIFFERENCE_SCHEMES = ("2-point", "3-point", "cs")
 # How JAX, or NumPy code that meets a tracer, refuses to differentiate.
@@ -50,8 +51,10 @@ class Problem:
         # the start, since a second difference would drown in rounding where an entry nears zero.
         is_relative = relative_step is not None and absolute_step is None and self._jac is None
         self._units = np.where(is_relative & (x0 != 0), np.minimum(np.abs(x0), 1), 1)
+        self._fits_steps = relative_step is None and absolute_step is None
         self.nfev = self.njev = self.nhev = 0
         self._evaluate = _remembering_last(self._evaluate_afresh)
+        self._fitted_gradient = _remembering_last(self._fitted_gradient_afresh)
         self._hessian_at = _remembering_last(self._hessian_afresh)
         self._autodiff = self._autodiff_twice = False
 
@@ -102,6 +105,8 @@ class Problem:
         if self._jac is not None:
             self.njev += 1
             return _vector(self._jac(x.copy(), *self._args), x, "The result of jac")
+        if self._fits_steps:
+            return self._fitted_gradient(x)[0].copy()
         return self._difference_gradient(x, self._steps(x))
 
     def _steps(self, x: ndarray) -> ndarray:
@@ -115,25 +120,39 @@ class Problem:
             return default
         return np.where(x + asked == x, default, asked)
 
-    def _difference_gradient(self, x: ndarray, steps: ndarray) -> ndarray:
-        def value_at(i: int, offset: float) -> float:
-            point = x.copy()
-            point[i] = min(max(x[i] + offset, self._lower[i]), self._upper[i])
-            return float(self.value(point)[0])
-
-        def slope(i: int, h: float) -> float:
-            along = functools.partial(value_at, i)
-            behind, ahead = x[i] - self._lower[i], self._upper[i] - x[i]
-            if h <= min(behind, ahead):
-                return _slope(along, h)
-            # Beside a bound, a one-sided difference of the same order looks into the box.
-            h = min(h, ahead / 2) if ahead >= behind else -min(h, behind / 2)
-            return (4 * along(h) - along(2 * h) - 3 * centre()) / (2 * h) if h else 0.0
-
+    def _fitted_gradient_afresh(self, x: ndarray) -> tuple[ndarray, ndarray]:
+        """The gradient by differences, and the step that suited each entry."""
         self.njev += 1
-        steps = (x + steps) - x  # steps that x can hold exactly
-        centre = functools.cache(lambda: value_at(0, 0))
-        return np.array([slope(i, h) for i, h in enumerate(steps)])
+        centre, found = float(self.value(x)[0]), []
+        for i, step in enumerate(self._steps(x).tolist()):
+            along = functools.partial(self._value_along, x, i)
+            line = Line(along, float(x[i]), centre, float(self._lower[i]), float(self._upper[i]))
+            fitted = fitted_slope(line, step, self._eps)
+            found.append(fitted or (self._partial(x, i, step, lambda: centre), step))
+        slopes, steps = np.array(found).T
+        return slopes, steps
+
+    def _difference_gradient(self, x: ndarray, steps: ndarray) -> ndarray:
+        self.njev += 1
+        centre = functools.cache(lambda: float(self.value(x)[0]))
+        return np.array([self._partial(x, i, h, centre) for i, h in enumerate(steps)])
+
+    def _partial(self, x: ndarray, i: int, h: float, centre: Callable[[], float]) -> float:
+        def along(offset: float) -> float:
+            return self._value_along(x, i, x[i] + offset)
+
+        h = (x[i] + h) - x[i]  # a step that x can hold exactly
+        behind, ahead = x[i] - self._lower[i], self._upper[i] - x[i]
+        if h <= min(behind, ahead):
+            return _slope(along, h)
+        # Beside a bound, a one-sided difference of the same order looks into the box.
+        h = min(h, ahead / 2) if ahead >= behind else -min(h, behind / 2)
+        return (4 * along(h) - along(2 * h) - 3 * centre()) / (2 * h) if h else 0.0
+
+    def _value_along(self, x: ndarray, i: int, entry: float) -> float:
+        point = x.copy()
+        point[i] = min(max(entry, self._lower[i]), self._upper[i])
+        return float(self.value(point)[0])
 
     def _hessian_afresh(self, x: ndarray) -> Callable[[ndarray], Any]:
         """v -> Hv at x."""
@@ -149,24 +168,26 @@ class Problem:
             return functools.partial(self._given_product, x)
         if self._autodiff_twice:
             return self._jax_hessian(x)
-        return functools.partial(self._difference_product, x)
+        sizes = np.maximum(self._units, np.abs(x))
+        if self._fits_steps and self._jac is None and not self._autodiff:
+            sizes = self._fitted_gradient(x)[1] / self._eps ** (1 / 3)
+        return functools.partial(self._difference_product, x, sizes)
 
     def _given_product(self, x: ndarray, v: ndarray) -> ndarray:
         self.nhev += 1
         return _vector(self._hessp(x.copy(), v, *self._args), x, "The result of hessp")
 
-    def _difference_product(self, x: ndarray, v: ndarray) -> ndarray:
+    def _difference_product(self, x: ndarray, sizes: ndarray, v: ndarray) -> ndarray:
         if not v.any():
             return v
         # The size of the entries of x that v moves, in multiples of v.
-        along = v / self._units
-        scale = (1 + np.abs(x) / self._units) @ np.abs(along) / (along @ along)
+        along = v / sizes
+        scale = np.sum(np.abs(along)) / (along @ along)
         if self._jac is not None or self._autodiff:
             return self._slope_in_box(self._gradient, x, v, self._eps ** (1 / 3) * scale)
         # A second difference of values needs longer steps, at both levels.
         relative = self._eps ** (1 / 4)
-        steps = relative * np.maximum(self._units, np.abs(x))
-        gradient = functools.partial(self._difference_gradient, steps=steps)
+        gradient = functools.partial(self._difference_gradient, steps=relative * sizes)
         return self._slope_in_box(gradient, x, v, relative * scale)
 
     def _slope_in_box(self, function: Callable[..., Any], x: ndarray, v: ndarray, h: float) -> Any:

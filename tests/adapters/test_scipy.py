@@ -301,6 +301,36 @@ def test_other_options(capsys):
     np.testing.assert_allclose(result.x, 0, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("unit", "start", "bounds"),
+    [(1, 1e-4, None), (1, 0, None), (1e-8, 1e-4, None), (1e-4, 0, [(0, None)] * 3)],
+)
+def test_differences_find_the_scale_of_a_small_parameter(unit, start, bounds):
+    t = np.linspace(0, 5e4, 60)
+    y = 3 * np.exp(-8e-5 * t) + 0.5 + np.random.default_rng(0).normal(0, 0.02, 60)
+
+    def residual(p):
+        return p[0] * np.exp(-p[1] / unit * t) + p[2] - y
+
+    units = np.array([1, 1e-4 * unit, 1])
+    best = optimize.least_squares(lambda p: residual(p * units), [3, 0.8, 0.5], "cs", xtol=1e-15)
+    with np.errstate(all="ignore"):
+        result = solve(lambda p: np.sum(residual(p) ** 2), [1, start * unit, 0], bounds=bounds)
+    assert result.success
+    np.testing.assert_allclose(result.x / units, best.x, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(5000, 1e-2), (1e-12, 1), (0, 1e-12)])
+def test_the_step_follows_the_function_and_not_the_size_of_x(centre, width):
+    def fun(x):
+        u = (x[0] - centre) / width + 0.5
+        return 7 + np.exp(u) - 2 * u
+
+    with np.errstate(over="ignore"):
+        result = solve(lambda x: fun(x) + x[1] ** 2, [centre, 1], options={"maxiter": 0})
+    np.testing.assert_allclose(result.jac, [(np.exp(0.5) - 2) / width, 2], rtol=1e-7)
+
+
 def test_a_relative_step_stays_relative_below_one():
     t = np.linspace(0, 2e-5, 50)
 
