@@ -74,8 +74,10 @@ def marked(label: str, function: Callable[..., Any]) -> Callable[..., Any]:
 def label_of(eqn: Any) -> str:
     """The label of a call that `marked` made, or "" for any other equation."""
     for inner in reversed(eqn.params["jaxpr"].eqns) if called_name(eqn) == "mark" else ():
-        if inner.primitive.name == "name" and inner.params["name"].startswith(_TAG):
-            return inner.params["name"].removeprefix(_TAG)
+        # Under jax_remat3, the tag is a high-level primitive, which keeps parameters of its own.
+        name = getattr(inner.params.get("_prim"), "params", inner.params).get("name")
+        if isinstance(name, str) and name.startswith(_TAG):
+            return name.removeprefix(_TAG)
     return ""
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from jaxnc._tracing import graph, rows, squares
+from jaxnc._tracing.walk import equations
 
 # Applied to a single number, these give that number.
 _IDENTITIES = ("broadcast_in_dim", "copy", "name", "reduce_sum", "reshape", "squeeze")
@@ -15,7 +15,7 @@ _NEUTRAL = {"add": 0, "mul": 1}
 
 def returned_sum(jaxpr: Any) -> tuple[Any, Any] | None:
     """An equivalent jaxpr, and the equation in it that sums the squares for the first result."""
-    while _holds_sum(jaxpr):
+    while any(map(_is_sum, equations(jaxpr))):
         jaxpr = graph.inlined(jaxpr, lambda eqn: _is_sum(eqn) or rows.is_mark(eqn))
         eqn = _origin(jaxpr)
         if eqn is not None and _is_sum(eqn) and len(eqn.outvars) == 1:
@@ -28,14 +28,6 @@ def returned_sum(jaxpr: Any) -> tuple[Any, Any] | None:
 
 def _is_sum(eqn: Any) -> bool:
     return graph.label_of(eqn) in (squares.MARK, *squares.ROBUST_MARKS)
-
-
-def _holds_sum(jaxpr: Any) -> bool:
-    def bodies(eqn: Any) -> list[Any]:
-        body = _checkpointed(eqn)
-        return list(core.jaxprs_in_params(eqn.params)) if body is None else [body]
-
-    return any(_is_sum(eqn) or any(map(_holds_sum, bodies(eqn))) for eqn in jaxpr.eqns)
 
 
 def _origin(jaxpr: Any) -> Any:

@@ -344,6 +344,23 @@ def test_a_function_that_only_returns_a_sum_of_squares_is_one(wrapped):
     np.testing.assert_allclose(found.matrix, np.linalg.inv(DESIGN.T @ DESIGN) * (DATA @ DATA) / 25)
 
 
+def test_a_sum_of_squares_is_seen_through_the_new_form_of_checkpoint():
+    before = jax.config.jax_remat3
+    jax.config.update("jax_remat3", True)
+    try:
+        found = jaxnc.covariance(jax.checkpoint(jaxnc.sum_of_squares(lambda x: x - DATA)), 0.0)
+    finally:
+        jax.config.update("jax_remat3", before)
+    np.testing.assert_allclose(found.matrix, DATA @ DATA / 29 / 30)
+
+
+def test_twin_columns_leave_the_other_entries_determined():
+    designs = np.random.default_rng(0).normal(size=(200, 30, 5))
+    designs[..., 2], designs[..., 4] = np.arange(30) == 0, designs[..., 3]
+    errors = jax.vmap(lambda design: of_design(SQUARES, design).standard_errors)(designs)
+    assert np.isfinite(errors[:, :3]).all() and np.isinf(errors[:, 3:]).all()
+
+
 def test_a_multiple_of_a_sum_of_squares_is_a_likelihood():
     found = jaxnc.covariance(lambda x: 4 * SQUARES(x, DESIGN), np.zeros(5))
     np.testing.assert_allclose(found.matrix, np.linalg.inv(4 * DESIGN.T @ DESIGN))

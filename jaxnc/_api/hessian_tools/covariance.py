@@ -227,13 +227,21 @@ def _of_squares(
         weighted = jnp.sqrt(jnp.abs(curvatures))[:, None] * jacobian
     if box is not None:  # each held entry is determined by a residual of its own
         weighted = jnp.concatenate([weighted, jnp.diag(held.astype(rows.dtype))])
-    factors = _if_valid(inverse.of_gram(weighted.T, eps), x, box, misfit)
+    factors = _if_valid(_refined(inverse.of_gram(weighted.T, eps), weighted), x, box, misfit)
     if absolute_sigma and loss is None:
         return _found(_Fit(factors, jnp.ones((), rows.dtype), held), x)
     freedom = (jnp.sum(is_data) - jnp.sum(~factors.null) + jnp.sum(held)).astype(rows.dtype)
     pooled = jnp.sum(scores**2) / jnp.maximum(freedom, 1)
     root = None if loss is None else sandwich.root(factors, jacobian, scores, curvatures, pooled)
     return _found(_Fit(factors, jnp.where(freedom > 0, pooled, jnp.inf), held, root), x)
+
+
+def _refined(factors: Factors, jacobian: Array) -> Factors:
+    """An SVD may leave a determined entry enough of a part in a null direction to look free."""
+    images = blocks.times(jacobian / factors.scales, factors.vectors)
+    overlaps = blocks.times(images.T, jnp.where(factors.null, images, 0))
+    parts = blocks.times(factors.vectors * factors.reciprocals, overlaps)
+    return factors._replace(vectors=factors.vectors - parts)
 
 
 def _of_likelihood(
