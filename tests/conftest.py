@@ -14,7 +14,8 @@ SLOW = {
     "api": "bounds covariance eigenpairs implicit interrupt memory not_finite practical_stops"
     " progress robust spectral_density stale_rules transformations",
     "benchmark": "batch bounded_race burgers demo first_call sampled scaling sparse",
-    "method": "box check families hard_cases invariants paper reported_cases sampling stopping",
+    "method": "box check endings families hard_cases invariants paper reported_cases sampling"
+    " stopping",
     "precondition": "gauss_newton learned sparse",
     "scale": "accelerator_forms accelerators hosts large_data sharded_hessian_tools sharding tf32",
     "storage": "formats",

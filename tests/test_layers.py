@@ -7,8 +7,8 @@ import jaxnc
 
 PACKAGE = Path(jaxnc.__file__).parent
 # From the bottom up. Every other module stands above them all.
-LAYERS = ["_checks", "_optional", "_linalg", "_tracing", "_precondition", "_method", "_storage"]
-LAYERS += ["_api"]
+LAYERS = ["_checks", "_optional", "_linalg", "_tracing", "_precondition", "_method"]
+LAYERS += ["_sampling", "_storage", "_api"]
 
 
 def height(module):
@@ -33,12 +33,20 @@ def test_a_layer_imports_nothing_from_above_it(layer):
     assert [pair for pair in ours if height(pair[1]) > LAYERS.index(layer)] == []
 
 
-def test_only_the_loop_and_step_2_know_of_the_check():
-    """So the line search, CG and the preconditioners know nothing of it."""
-    check = PACKAGE / "_method" / "check"
-    users = {
-        path.relative_to(PACKAGE).as_posix()
-        for path in PACKAGE.rglob("*.py")
-        if check not in path.parents and any("._method.check" in name for name in imports(path))
-    }
-    assert users == {"_method/loop.py", "_method/directions.py"}
+def reached_from(module):
+    """The modules of the core that this one imports, directly or through others."""
+    found, waiting = set(), [module]
+    while waiting:
+        names = imports(PACKAGE / "_method" / f"{waiting.pop()}.py")
+        new = {name.split(".")[2] for name in names if name.startswith("jaxnc._method.")} - found
+        found |= new
+        waiting += new
+    return found
+
+
+def test_the_three_parts_of_the_core_know_nothing_of_each_other():
+    parts = {"descend", "verify", "escape"}
+    assert parts <= reached_from("solve")
+    for part in parts:
+        assert not reached_from(part) & (parts | {"solve"})
+    assert not reached_from("descend") & {"probe", "curvature", "plateau"}

@@ -22,18 +22,21 @@ class Clock:
     gets a cap on its cost, of about what the time that is left will buy."""
 
     def __init__(
-        self, advance: Callable[..., LoopState], limits: Limits, max_time: float, flops: float
+        self,
+        advance: Callable[..., LoopState],
+        compile_all: Callable[[LoopState], None],
+        limits: Limits,
+        max_time: float,
+        flops: float,
     ) -> None:
         self._advance, self._limits, self._max_time = advance, limits, float(max_time)
         self._first_rate = _FIRST_FLOPS_PER_SECOND / max(flops, 1)
-        self._compiled = False
+        self._compile_all: Callable[[LoopState], None] | None = compile_all
 
     def advance(self, state: LoopState, **pause: Any) -> LoopState:
-        if not self._compiled:
-            # The first result lies on the loop's devices, which may compile it once more.
-            for _ in range(2):
-                state = jax.block_until_ready(self._advance(state, nit=0))
-            self._compiled = True
+        if self._compile_all and not state.done:
+            self._compile_all(state)
+            self._compile_all = None
         while not state.done:
             seconds, spent = float(state.seconds), int(state.spent.half_cost)
             if seconds >= self._max_time:
@@ -57,5 +60,4 @@ def _with(state: LoopState, ending: int, seconds: float) -> LoopState:
     def like(old: jax.Array, value: float) -> jax.Array:
         return jax.device_put(np.asarray(value, old.dtype), old.sharding if old.committed else None)
 
-    progress = state.progress._replace(ending=like(state.ending, ending))
-    return state._replace(progress=progress, seconds=like(state.seconds, seconds))
+    return state._replace(ending=like(state.ending, ending), seconds=like(state.seconds, seconds))

@@ -9,22 +9,24 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnc._api import donation, history, progress_bar
+from jaxnc._api import history, option_arrays, progress_bar
 from jaxnc._api.callback import Callback, report
 from jaxnc._api.clock import Clock
 from jaxnc._api.host_call import host_call
-from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.progress_bar import Bar, Glance
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.state import State
 from jaxnc._checks import is_traced
-from jaxnc._linalg import placement, vectors
+from jaxnc._linalg import backend, placement, vectors
 from jaxnc._linalg.vectors import Vector
-from jaxnc._method import loop
+from jaxnc._method import escape, programs
 from jaxnc._method.bounds import Box
-from jaxnc._method.plan import Given, Plan
-from jaxnc._method.records import Ending, Limits, Record, Tally
-from jaxnc._method.state import LoopState
+from jaxnc._method.plan import Given, Parts, Plan
+from jaxnc._method.programs import FromPython
+from jaxnc._method.records import NEVER, Ending, Limits, Record, Tally
+from jaxnc._method.solve import Request, begun, converge, evaluated, solve, solve_traced
+from jaxnc._method.state import LoopState, reopened
+from jaxnc._sampling import rounds
 from jaxnc._tracing.parameters import refuse_derivatives
 
 _STRETCH_SECONDS = 0.25
@@ -32,6 +34,7 @@ _FIRST_STRETCH_HALF_COST = 64
 _FIRST_STRETCH_FLOPS = 1e9
 _GREATEST_STRETCH_GROWTH = 8
 _NORM_ROUNDING = 1e-2  # two programs that sum the same squares agree far better than this
+_AT_ONCE = Tally(np.int32(0), np.int32(0))  # type: ignore[arg-type]
 _NO_DERIVATIVES = (
     "The solver's steps have no derivatives. Call jaxnc.minimize, whose solution has them, "
     "or apply jax.lax.stop_gradient to x and args."
@@ -45,13 +48,27 @@ class Job(NamedTuple):
     given: Given
     replay: Callable[[Vector], object]  # differentiates the user's own function, step by step
     max_time: float | None
-    consumes: bool = False  # no user holds its states, so it may reuse their memory
+    consumes: bool = False  # no user holds the state that it starts from
 
     def start(self, iterate: LoopState, x: Vector, needed: Array | None = None) -> LoopState:
         """Evaluate at x, with no stopping history."""
         point = iterate.point._replace(x=x if needed is None else iterate.point.x)
         x = refuse_derivatives(x, _NO_DERIVATIVES)
-        return self._call(loop.start, iterate._replace(point=point), x, needed)
+        return self._call(_as_one(_start), iterate._replace(point=point), x, needed)
+
+    def begin(self, blank: LoopState) -> LoopState:
+        """`start` for a blank state that is about to run. From plain Python, it needs no program of
+        its own."""
+        if self.plan.batches or self._is_traced(blank):
+            return self.start(blank, blank.point.x)
+        request = Request.until(_AT_ONCE, begins=True)
+
+        def evaluate(plan: Plan, iterate: LoopState, given: Given) -> LoopState:
+            return FromPython(plan, given).call(converge, iterate, request)[0]
+
+        started = self._call(evaluate, blank._replace(history=None))
+        _release(blank, started)
+        return started._replace(history=blank.history)
 
     def within_bounds(self, iterate: LoopState) -> LoopState:
         """Start again if the iterate was made under other bounds, and does not fit these."""
@@ -74,34 +91,76 @@ class Job(NamedTuple):
         totals: list[Any] = [np.int32(n) if isinstance(n, int) else n for n in (nit, half_cost)]
         job = self if limits is None else self._replace(given=self.given._replace(limits=limits))
         pause = Tally(*totals)
-        if iterate.history is None or is_traced((iterate, job.given, pause, jax.device_put(0))):
-            return job._call(loop.advance, iterate, pause)
-        # Ctrl-C may come between two steps, and must find the given state whole.
-        if donation.applies(iterate, job.given):
-            job, iterate = job._replace(consumes=True), donation.with_own_copy(iterate)
-        return history.advance(lambda now, nit: job.advance(now, nit, half_cost), iterate, pause)
+        traced = job._is_traced(iterate, pause)
+        if iterate.history is not None:
+            fill = history.fill_traced if traced else history.fill
+            return fill(lambda now, nit: job.advance(now, nit, half_cost), iterate, pause)
+        if self.plan.batches:
+            return job._call(_as_one(rounds.advance), iterate, pause)
+        return job._call(_as_one(solve_traced) if traced else _from_pieces, iterate, pause)
+
+    def compile_all(self, iterate: LoopState) -> None:
+        """Compile all that `advance` may need, so that a clock need not count that."""
+        for _ in range(2):  # the first result lies on the loop's devices, which may compile again
+            iterate = jax.block_until_ready(self.advance(iterate, nit=0))
+        if self.plan.method.check_curvature and not self.plan.batches:
+            limits = self.given.limits._replace(max_half_cost=option_arrays.count(0))
+            pieces = FromPython(self.plan, self.given._replace(limits=limits))
+            with placement.from_caller():
+                request = Request.until(_AT_ONCE)
+                escape.compile_all(
+                    pieces, *pieces.call(converge, iterate._replace(history=None), request)
+                )
 
     def finished(self, state: State) -> State:
         """A run that has ended on a sample gets the value and the gradient of all the rows."""
         if self.plan.batches is None or not (is_traced(state.done) or state.done):
             return state
-        return state._with(self._call(loop.finish, state._iterate))
+        return state._with(self._call(_as_one(rounds.finished), state._iterate))
 
     def result(self, state: State) -> Result:
         return result_of(state, self.given.bounds)
 
+    def _is_traced(self, *others: Any) -> bool:
+        # An operation on concrete arrays gives a tracer too, when a jit encloses it.
+        return is_traced((self.given, others, jax.device_put(0)))
+
     def _call(self, program: Callable[..., LoopState], iterate: LoopState, *rest: Any) -> LoopState:
         given, x = refuse_derivatives((self.given, iterate.point.x), _NO_DERIVATIVES)
         iterate = iterate._replace(point=iterate.point._replace(x=x))
-        if donation.applies(iterate, given, rest):  # one program serves, whoever holds the state
-            iterate = iterate if self.consumes else donation.with_own_copy(iterate)
-            program = functools.partial(donation.call, program)
         try:
             with placement.from_caller():
                 return program(self.plan, iterate, given, *rest)
         except FloatingPointError:
             self.replay(x)  # `jax.debug_nans` cannot see into a loop, but finds the line here
             raise
+
+
+def _release(old: LoopState, new: LoopState) -> None:
+    """Free the old state's preconditioner, which the callers' frames would otherwise keep."""
+    for was, now in zip(*map(jax.tree.leaves, (old.learned, new.learned)), strict=True):
+        if was is not now and isinstance(was, Array):
+            was.delete()
+
+
+def _as_one(piece: Callable[..., LoopState]) -> Callable[..., LoopState]:
+    return functools.partial(programs.as_one, piece)
+
+
+def _from_pieces(plan: Plan, iterate: LoopState, given: Given, pause: Tally) -> LoopState:
+    return solve(FromPython(plan, given), iterate, pause)
+
+
+def _start(parts: Parts, state: LoopState, x: Vector, needed: Array | None) -> LoopState:
+    """Begin again at x, unless that is not `needed`. This is a small program with no loop."""
+    batches = parts.plan.batches
+    parts = rounds.on_rows(parts) if batches else parts
+
+    def started(state: LoopState) -> LoopState:
+        state = begun(parts, evaluated(parts, reopened(state, x)))
+        return rounds.started(parts, state) if batches else state
+
+    return started(state) if needed is None else backend.when(needed, started, state)
 
 
 @jax.jit
@@ -120,14 +179,14 @@ def _timed(job: Job, state: State) -> Callable[..., LoopState]:
     """`job.advance`, which keeps to `max_time` if there is one."""
     if job.max_time is None:
         return job.advance
-    if is_traced((job.given, state, state.done, job.max_time)):
+    if job._is_traced(state, job.max_time):
         raise TypeError(
             "max_time reads a clock, so it needs a call from plain Python. Under jit or vmap, "
             "limit the work with max_cost instead."
         )
-    # Ctrl-C may come while only the clock has the next state.
-    advance = job._replace(consumes=False).advance
-    return Clock(advance, job.given.limits, job.max_time, job.plan.objective.fun.flops).advance
+    return Clock(
+        job.advance, job.compile_all, job.given.limits, job.max_time, job.plan.objective.fun.flops
+    ).advance
 
 
 def step(job: Job, state: State, callback: Callback | None) -> State:
@@ -144,14 +203,8 @@ def _step(job: Job, state: State, callback: Callback | None) -> State:
 
 def run(job: Job, state: State, callback: Callback | None, progress: bool = False) -> State:
     """Step until done. Where the loop pauses on the way makes no difference to the iterates."""
-    if not job.consumes and job.max_time is None and donation.applies(state._iterate, job.given):
-        job, state = (
-            job._replace(consumes=True),
-            state._with(donation.with_own_copy(state._iterate)),
-        )
     bar, advance = Bar() if progress else None, _timed(job, state)
-    # An operation on concrete arrays gives a tracer too, when a jit encloses it.
-    if not is_traced((job.given, state, state.done)):
+    if not job._is_traced(state):
         return _from_python(job, advance, state, callback, bar)
     if bar is not None:
         return _compiled_with_bar(job, state, callback, bar)
@@ -192,7 +245,7 @@ def _from_python(
 ) -> State:
     """Return to Python between stretches, so that Ctrl-C finds a recent state."""
     state = job.finished(state)  # Ctrl-C may have left that undone
-    pace, result, iterate = _Pace(job), job.result(state), state._iterate
+    pace, result, first = _Pace(job), job.result(state), state._iterate
     try:
         if bar is not None:
             bar.show(progress_bar.glance(state._iterate))
@@ -207,6 +260,8 @@ def _from_python(
             iterate.ending.block_until_ready()
             state = job.finished(state._with(iterate))
             result = job.result(state)
+            if job.consumes:
+                _release(first, iterate)
             if bar is not None:
                 bar.show(progress_bar.glance(state._iterate))
             if callback is not None:
@@ -214,8 +269,6 @@ def _from_python(
     except KeyboardInterrupt as interrupt:
         # New work would queue behind the abandoned stretch. Reading this result needs none.
         result = jax.tree.map(lambda leaf: leaf if leaf.ndim else jax.device_get(leaf), result)
-        # If that stretch has taken the state's memory, the run goes on from where it will end.
-        state = state._with(donation.first_intact(job.plan, state._iterate, iterate))
         vars(interrupt).update(state=state, result=result)
         interrupt.add_note(
             f"jaxnc had taken {result.nit} steps. This exception's .result holds "
@@ -242,7 +295,7 @@ def _compiled_with_bar(job: Job, state: State, callback: Callback | None, bar: B
         return np.asarray(0 if seen.done else pace.next_pause(int(seen.half_cost)), np.int32)
 
     def show(state: State, first: bool) -> tuple[State, Array]:
-        seen = progress_bar.over_batch(progress_bar.glance(state._iterate))
+        seen = progress_bar.over_batch(progress_bar.glance(state._iterate, state.done))
         return state, host_call(on_host, jax.ShapeDtypeStruct((), np.int32), seen, first)
 
     def closing_on_error(record: Record) -> object:

@@ -14,18 +14,22 @@ ENDINGS = {
     Ending.MAX_COST: "Reached max_cost. Raise it, or start again from result.x.",
     Ending.MAX_TIME: "Reached max_time. Raise it, or start again from result.x.",
     Ending.NO_PROGRESS: (
-        "Stalled: the loss is no longer falling, but the gradient has not passed its test. The "
-        "loss may be noisy or not smooth here, a custom gradient may be wrong, or gtol may be too "
-        "small for this precision. Try tighter tolerances inside the loss, or a larger gtol."
+        "Stalled: the loss is no longer falling, but Newton's step promises more than its noise "
+        "explains. Check that the loss is smooth here, and that any custom gradient is right. To "
+        "accept such a point, pass ftol."
+    ),
+    Ending.SHORT_OF_GTOL: (
+        "Stalled: the loss is no longer falling, but the gradient is still above gtol. Check that "
+        "the loss is smooth here and that any custom gradient is right, or try a larger gtol."
     ),
     Ending.LEVELLED_OFF: (
-        "Stalled: the loss has levelled off and is no longer falling by 0.1%, but the gradient is "
-        "not small. That is usual with ReLU or noise, and result.x may be good enough. To accept "
-        "such a point, pass ftol. To go on regardless, pass gtol=0.0 with max_cost or max_steps."
+        "Stalled: the loss has levelled off and is no longer falling by 0.1%, and Newton's step "
+        "gains less than it promises. result.x may be good enough. To accept such a point, pass "
+        "ftol. To go on regardless, pass gtol=0.0 with max_cost or max_steps."
     ),
     Ending.STILL_FALLING: (
-        "Stalled: the loss was still falling, but slowly, and the gradient is not small. That is "
-        "usual for a physics-informed network. To go on, pass gtol=0.0 with max_cost or max_steps."
+        "Stalled: after much work, the loss was still falling, but slowly. To go on, pass gtol=0.0 "
+        "with max_cost or max_steps."
     ),
     Ending.CURVATURE_UNUSABLE: (
         "Stalled: the Hessian has negative curvature here, but no step along it lowered the loss. "
@@ -36,8 +40,8 @@ ENDINGS = {
         "the gradient has not passed its test. Give the edge of the loss's domain as bounds."
     ),
     Ending.RAN_OUT: (
-        "Stalled: the loss is no longer falling, and a parameter has run far out to where it has "
-        "all but no effect. result.x may be good enough. To keep it in range, pass bounds."
+        "Stalled: the loss is no longer falling, and parameters have run far out, to where they "
+        "have all but no effect or cancel. To keep them in range, pass bounds or start elsewhere."
     ),
     Ending.START_NOT_FINITE: (
         "The start, or the loss or its gradient there, is not finite. Start inside the loss's "

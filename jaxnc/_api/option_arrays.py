@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnc._checks import is_array, is_traced
+from jaxnc._method.records import NEVER
 
-NEVER = 2**31 - 1
 _GREATEST_COUNT = NEVER - 2**20
 
 

@@ -14,7 +14,7 @@ from jaxnc._method.state import LoopState
 class Glance(NamedTuple):
     """The few scalars that the host sees of a run between two stretches."""
 
-    done: Array
+    done: Array | bool
     half_cost: Array
     nit: Array
     fun: Array
@@ -23,9 +23,9 @@ class Glance(NamedTuple):
     sample: Array | int = 0  # its rows, or 0 for all of them
 
 
-def glance(it: LoopState) -> Glance:
+def glance(it: LoopState, done: Array | bool = False) -> Glance:
     counts = it.counts
-    seen = Glance(it.done, counts.half_cost, counts.nit, it.point.fun, it.grad_norm, counts.used)
+    seen = Glance(done, counts.half_cost, counts.nit, it.point.fun, it.grad_norm, counts.used)
     return seen if it.sample is None else seen._replace(sample=it.sample.size)
 
 

@@ -19,6 +19,7 @@ from jaxnc._tracing.parameters import PyTree
 
 _LONGEST_FIELD = 12  # lines
 _MANY_PRODUCTS = 5000
+_ROUNDING_MAY_CAUSE = Ending.NO_PROGRESS, Ending.SHORT_OF_GTOL, Ending.CURVATURE_UNUSABLE
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +113,7 @@ class Result:
         return bool(self._labels.layout.eps > np.finfo(float).eps) or self.fun.dtype != np.float64
 
     def _message_for(self, ending: int) -> str:
-        rounding_may_be_why = ending in (Ending.NO_PROGRESS, Ending.CURVATURE_UNUSABLE)
+        rounding_may_be_why = ending in _ROUNDING_MAY_CAUSE
         return messages.ENDINGS[ending] + (
             f" {messages.FLOAT64}" if self._coarse and rounding_may_be_why else ""
         )

@@ -24,12 +24,12 @@ from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method import state as loop_state
 from jaxnc._method.method import Method
-from jaxnc._method.plan import Given, Plan, may_replace_cg, probe_cap
+from jaxnc._method.plan import Given, Plan, may_replace_cg
 from jaxnc._method.records import Ending, Limits
-from jaxnc._method.state import Sample
 from jaxnc._precondition.automatic import automatic, may_be_sparse
 from jaxnc._precondition.given import Identity, UserFunction
 from jaxnc._precondition.protocol import LARGEST_BYTES, Preconditioner, check_size
+from jaxnc._sampling.rounds import Sample
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
 from jaxnc._tracing import narrowing
@@ -269,10 +269,8 @@ class Solver:
         kind, x = self._kind(state._labels), state._iterate.point.x
         kind._check(staged.objective)
         kind = kind._prepared(staged.objective, staged.inputs, state._labels.layout, x, bounds)
-        hurried = self._gtol is not None or self._ftol is not None
-        cap = probe_cap(self._method, staged.objective, hurried)
         batches, batch_inputs = sampled or (None, None)
-        plan = Plan(self._method, staged.objective, kind, cap, batches)
+        plan = Plan(self._method, staged.objective, kind, batches)
         dtype = state._labels.layout.dtype
         longest = math.inf if self._max_step_norm is None else self._max_step_norm
         limits = Limits(

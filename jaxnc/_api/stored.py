@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxnc._api.state import State
-from jaxnc._storage import fitting, format1, format2, schema, stamping
+from jaxnc._storage import fitting, formats, schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc._storage.fitting import Mould
 from jaxnc._storage.schema import Named
@@ -54,8 +54,8 @@ class Opening(NamedTuple):
 
     def name_of(self, path: str) -> str:
         """`save` stores arrays by name, but format 1 and other tools store them by their paths."""
-        names = {1: format1.NAMES, 2: format2.NAMES}.get(self.version, schema.NAMES)
-        return schema.name_of(path.removeprefix("_iterate."), names | {"_frozen": "frozen"}) or path
+        names = {**formats.paths(self.version), "_frozen": "frozen"}
+        return schema.name_of(path.removeprefix("_iterate."), names) or path
 
     def renamed(self, tree: Any) -> dict[str, Any]:
         return {self.name_of(path): a for path, a in by_name(tree).items() if path not in STAMP}
@@ -64,26 +64,21 @@ class Opening(NamedTuple):
         """Refuse arrays, or their types, that do not fit."""
         x = (stored[name] for index in range(len(stored)) if (name := f"x.{index}") in stored)
         mould = Mould.of(arrays_of(self.like), x)
-        mould.check(stored, self.names(mould))
+        formats.checked(self.version, mould, stored)
         return mould
 
-    def names(self, mould: Mould) -> list[str]:
-        """Those of the stored state's leaves, in their order."""
-        names = list(mould.slots())
-        frozen = [name for name in names if name.startswith("frozen.")]
-        if self.version == 1:
-            return format1.in_order(names) + frozen
-        return format2.in_order(names) if self.version == 2 else names
-
     def state(self, stored: dict[str, Any]) -> State:
-        mould = self.mould(stored)
-        arrays = {1: format1.cast, 2: format2.cast}.get(self.version, Mould.cast)(mould, stored)
-        if self.version == 1 and format1.is_unevaluated(arrays):
+        mould, labels = self.mould(stored), self.like._labels
+        arrays, rebuilds = formats.cast(self.version, mould, stored)
+        if formats.is_unevaluated(self.version, stored):
             _check_same_start(arrays["x"], mould.like["x"])
-            arrays = format1.begun(arrays, mould.like)
+            arrays, rebuilds = formats.begun(arrays, mould.like), False
         frozen = [array for name, array in arrays.items() if name.startswith("frozen.")]
-        iterate = schema.filled(self.like._iterate, arrays)
-        return State(iterate, frozen, self.like._labels, self.stamp)
+        iterate = schema.filled(like := self.like._iterate, arrays)
+        if rebuilds:
+            kind, space = labels.preconditioner, labels.layout.space
+            iterate = fitting.with_rebuilt_memory(iterate, like, kind, space)
+        return State(iterate, frozen, labels, self.stamp)
 
 
 def _with_stored_parameters(stamp: Stamp, like: State) -> State:
@@ -114,7 +109,8 @@ def _with_stored_parameters(stamp: Stamp, like: State) -> State:
 def from_leaves(leaves: list[Any], like: State) -> State:
     """The state whose leaves these were. Those of the stamp are the last in every format."""
     opening = Opening.of(_checked_stamp(leaves[-2:]), like)
-    names = opening.names(Mould.of(arrays_of(opening.like), leaves))
+    today = list(Mould.of(arrays_of(opening.like), leaves).slots())
+    names = formats.names_in_order(opening.version, today, leaves[:-2])
     return opening.state(fitting.by_position(leaves[:-2], names))
 
 

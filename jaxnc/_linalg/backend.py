@@ -152,16 +152,6 @@ _any_turn.def_vmap(lambda _, __, condition: (_any_turn(jnp.any(condition)), Fals
 _own_turn.def_vmap(lambda _, __, condition: (condition, True))
 
 
-def when_cheap(condition: Array, update: Callable[[T], T], carry: T) -> T:
-    """`when`, for an update that costs an accelerator less than a predicate does."""
-    once = jax.jit(lambda carry: update(carry))
-    return lax.platform_dependent(
-        carry,
-        cpu=functools.partial(_at_most_once, condition, once),
-        default=lambda old: jax.tree.map(functools.partial(jnp.where, condition), once(old), old),
-    )
-
-
 def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
     """Skipped, this copies nothing. Under `vmap` it is skipped unless some member needs it."""
     traced = jax.make_jaxpr(update)(carry)
@@ -176,42 +166,20 @@ def _at_most_once(condition: Array, update: Callable[[T], T], carry: T) -> T:
     return jax.tree.unflatten(structure, last[1])
 
 
-def whole(program: Callable[..., T], *arguments: Any, outermost: bool = False) -> T:
-    """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel.
-
-    The result of an `outermost` program goes to Python.
-    """
+def whole(program: Callable[..., T], *arguments: Any) -> T:
+    """`program(*arguments)`, which closes over no tracer. If it is small, a CPU has one kernel."""
     traced = jax.jit(program)
-    if placement.count_devices(arguments) > 1:
+    if placement.count_devices(arguments) > 1 or not _fits(traced, *arguments):
         return traced(*arguments)
-    if _fits(traced, *arguments):
-        return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
-    if not outermost:
-        return traced(*arguments)
-    return lax.platform_dependent(traced(*arguments), cpu=_by_equal_kernels, default=lambda r: r)
-
-
-def _by_equal_kernels(record: T) -> T:
-    """The same record. Each scalar that a program returns has a kernel, and these are all alike, so
-    only one is compiled for each dtype."""
-    packed = pack(record)
-
-    def cut(places: list[list[Any]]) -> list[Array]:
-        rows = zip(packed.stacks, places, strict=True)
-        stacks = [iter([lax.dynamic_slice(stack, [at], [1]) for at in row]) for stack, row in rows]
-        return [_cast(next(stacks[s]), (), dtype) for dtype, s in packed.places if s is not None]
-
-    places = [list(np.arange(len(stack), dtype=np.uint32)) for stack in packed.stacks]
-    cuts, arrays = iter(_unfused(cut, places)), iter(packed.arrays)
-    return packed.structure.unflatten(next(arrays if s is None else cuts) for _, s in packed.places)
+    return lax.platform_dependent(*arguments, cpu=one_kernel.joined(traced), default=traced)
 
 
 def shared(function: Callable[..., T]) -> Callable[..., T]:
     """A function that a program calls in several places. JAX 0.12 can optimise it only once."""
+    plain = jax.jit(function)
     # XLA fails to partition such a call, and a caller's `jit` may shard an array unseen.
     if jax.__version_info__ < (0, 12) or jax.device_count() > 1:
-        return function
-    plain = jax.jit(function)
+        return plain
     once = jax.jit(plain, inline=jax.Inline.XLA_LATE)  # type: ignore[attr-defined]
     return lambda *arguments: lax.platform_dependent(*arguments, cpu=once, default=plain)
 

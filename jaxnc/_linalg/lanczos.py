@@ -30,7 +30,6 @@ class Scalars(NamedTuple):
     term: Array  # the multiple of p that s took
     residual: Array  # CG's residual is this multiple of q
     s_curvature: Array  # s'Hs
-    q_norm: Array  # the Euclidean norm of q, if the request asks for it, or else 1
     norm: Array  # a bound on |T|: three times its largest entry
     late_energy: Array  # the part of b's from the last quarter of the limit's iterations
 
@@ -55,12 +54,11 @@ class Request(NamedTuple):
     """When to stop, and what to sum."""
 
     limit: Array  # on the length
-    tolerance: Scalar  # on the residual, in the norm of M unless `euclidean`
+    tolerance: Scalar  # on the residual, in the norm of M
     past_pivots: Array | bool  # ignore pivots and residual: go on to the limit
     relative_shift: Scalar = 0.0  # the shift is this multiple of |T| so far, `capped`, ...
     greatest_shift: Scalar = math.inf
     fixed_shift: Scalar = 0.0  # ... and this
-    euclidean: Array | None = None
     weights: Array | None = None  # sum these multiples of the Lanczos vectors, and not CG's terms
 
 
@@ -83,9 +81,7 @@ def start(operator: Operator, b: Vector, preconditioned: Vector | None, rows: Ar
     size = jnp.sqrt(operator.dot(b, preconditioned or b))
     zeros, zero = vectors.zeros_like(b), jnp.zeros_like(size)
     scalars = Scalars(jnp.int32(0), *[zero] * (len(Scalars._fields) - 1))
-    packed = pack(
-        scalars._replace(reciprocal=1 / size, pivot=zero + 1, residual=size, q_norm=zero + 1)
-    )
+    packed = pack(scalars._replace(reciprocal=1 / size, pivot=zero + 1, residual=size))
     factor = packed.open().reciprocal
     z = preconditioned and vectors.scale(factor, preconditioned)
     return Run(vectors.scale(factor, b), z, zeros, zeros, zeros, rows, packed)
@@ -94,16 +90,6 @@ def start(operator: Operator, b: Vector, preconditioned: Vector | None, rows: Ar
 def is_exhausted(scalars: Scalars) -> Array:
     """Whether there is no next Lanczos vector."""
     return jnp.isnan(scalars.pivot) | ((scalars.length > 0) & (scalars.coupling == 0))
-
-
-def residual_norm(scalars: Scalars) -> Array:
-    return jnp.abs(scalars.residual) * scalars.q_norm
-
-
-def last_product(run: Run) -> Vector:
-    """(H + shift)p, from the two latest Lanczos vectors."""
-    now = run.scalars
-    return vectors.axpy(now.pivot * now.reciprocal, run.tail, vectors.scale(now.coupling, run.q))
 
 
 def capped(relative: Scalar, cap: Scalar, size: Array, eps: float) -> Array:
@@ -117,7 +103,7 @@ def advance(operator: Operator, run: Run, request: Request) -> Run:
 
     def goes_on(run: Run) -> Array:
         now = run.scalars
-        solving = (now.pivot > 0) & (residual_norm(now) > request.tolerance)
+        solving = (now.pivot > 0) & (jnp.abs(now.residual) > request.tolerance)
         return (now.length < request.limit) & ~is_exhausted(now) & (solving | request.past_pivots)
 
     return lax.while_loop(goes_on, lambda run: _iterate(operator, run, request), run)
@@ -134,9 +120,6 @@ def _iterate(operator: Operator, run: Run, request: Request) -> Run:
     square = dot(vectors.scale(unit, w), vectors.scale(unit, preconditioned or w))
 
     new = _eliminate(operator, request, old, diagonal, jnp.sqrt(square) * reciprocal)
-    if request.euclidean is not None:
-        q_norm = vectors.ratio(vectors.norm(vectors.scale(unit, w)), jnp.sqrt(square))
-        new = new._replace(q_norm=jnp.where(request.euclidean, q_norm, 1))
     packed = pack(new)
     new = packed.open()
     p = vectors.axpy(-new.multiplier, run.p, z)
@@ -184,7 +167,6 @@ def _eliminate(
         term=term,
         residual=-coupling * step,
         s_curvature=s_curvature,
-        q_norm=old.q_norm,
         norm=norm,
         late_energy=old.late_energy
         + jnp.where(4 * old.length >= 3 * request.limit, term * old.residual, 0),

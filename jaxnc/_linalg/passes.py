@@ -32,7 +32,6 @@ class Task(NamedTuple):
     relative_shift: Array  # the shift is this multiple of |T|, ...
     greatest_shift: Array  # ... but no more than this, if rounding allows
     absolute: Array  # the tolerance is not relative to b
-    euclidean: Array | None = None  # nor is it in the norm of M
 
 
 class Outcome(NamedTuple):
@@ -41,7 +40,6 @@ class Outcome(NamedTuple):
     residual: Array  # the norm of b − Hs, relative to that of b
     d: Vector  # of any length and sign
     d_curvature: Array  # d'Hd, if that is below −shift d'd, or else 0
-    d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     iterations: Array
     products: Array
     converged: Array
@@ -127,13 +125,12 @@ def _first_pass(task: Task, fresh: Run) -> Request:
         past_pivots=False,
         relative_shift=task.relative_shift,
         greatest_shift=task.greatest_shift,
-        euclidean=task.euclidean,
     )
 
 
 def _outcome(operator: Operator, task: Task, fresh: Run, run: Run) -> Outcome:
     now = run.scalars
-    solved = lanczos.residual_norm(now) <= _first_pass(task, fresh).tolerance
+    solved = jnp.abs(now.residual) <= _first_pass(task, fresh).tolerance
     converged = (now.pivot > 0) & solved
     unfinished = (now.length < task.limit) & ~converged & ~lanczos.is_exhausted(now)
     return Outcome(
@@ -142,7 +139,6 @@ def _outcome(operator: Operator, task: Task, fresh: Run, run: Run) -> Outcome:
         residual=jnp.abs(now.residual) / fresh.scalars.residual,
         d=run.p,
         d_curvature=jnp.zeros_like(now.pivot),
-        d_product=lanczos.last_product(run),
         iterations=now.length,
         products=now.length,
         converged=converged,

@@ -12,12 +12,11 @@ from jax import Array, lax
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import LinearMap, Vector
 
-# The largest of this many samples is under 1/_SPREAD of the largest row's for one row in 100,000,
-# a chance that falls with the fourth power of _SPREAD.
-_SAMPLES, _SPREAD = 4, 64
+# The largest of this many samples is under 1/SPREAD of the largest row's for one row in 100,000,
+# a chance that falls with the fourth power of SPREAD.
+_SAMPLES, SPREAD = 4, 64
 _ROUNDS = 5  # each takes the square root of the spread
 MAX_PRODUCTS = _SAMPLES * _ROUNDS
-LEAST_NORM = 0.25  # of DHD, whose greatest sample is scaled to 1
 
 
 class Scaling(NamedTuple):
@@ -36,7 +35,7 @@ def equilibrate(
     stream: Array | int = 0,
 ) -> Scaling:
     """With no product allowed, D is the identity. The draws use the streams after `stream`."""
-    allowed_spread = _SPREAD * max(1, vectors.size(like) / 1000) ** (1 / _SAMPLES)
+    allowed_spread = SPREAD * max(1, vectors.size(like) / 1000) ** (1 / _SAMPLES)
 
     def sample(now: Scaling) -> Scaling:
         v = vectors.random_normal(key_data, stream + now.products + 1, like, apart=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnc._linalg import lanczos, scaling, vectors
+from jaxnc._linalg import lanczos, vectors
 from jaxnc._linalg.lanczos import Operator, Request, Run
-from jaxnc._linalg.vectors import LinearMap, Vector
+from jaxnc._linalg.vectors import Vector
 
 _REFINEMENTS = 4
 _LEAST_REDUCTION = 1e-2  # of the residual, by each refinement
@@ -20,31 +20,6 @@ class _Refinement(NamedTuple):
     allowance: Array
     solved: Array
     failed: Array
-
-
-def solve_equilibrated(operator: Operator, b: Vector, allowance: Array) -> Vector:
-    """Solve DHD y = Db for u = Dy, with a diagonal scaling D that takes out the variables' units.
-
-    D also magnifies a row that is only rounding error. So after a failure, D = I is tried.
-    """
-    found = scaling.equilibrate(operator.matvec, jnp.zeros(2, "uint32"), b)
-
-    def attempt(now: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-        _, first, wanted = now
-        d = [jnp.where(first, leaf, 1) for leaf in found.diagonal]
-        inverse = [1 / leaf for leaf in d]
-        precondition = operator.precondition and _between(inverse, operator.precondition)
-        scaled = Operator(_between(d, operator.matvec), precondition, operator.eps)
-        y = solve(scaled, vectors.times(d, b), None, jnp.where(wanted, allowance, 0))
-        failed = jnp.isnan(vectors.total(y))
-        return vectors.times(d, y), jnp.bool_(False), first & failed & found.uneven
-
-    yes = jnp.bool_(True)
-    return lax.while_loop(lambda now: now[2], attempt, (vectors.zeros_like(b), yes, yes))[0]
-
-
-def _between(diagonal: Vector, product: LinearMap) -> LinearMap:
-    return lambda v: vectors.times(diagonal, product(vectors.times(diagonal, v)))
 
 
 def solve(operator: Operator, b: Vector, tol: Array | None, allowance: Array) -> Vector:

@@ -49,6 +49,10 @@ def where(chosen: Vector, x: Vector, y: Vector | None = None) -> Vector:
     return [jnp.where(c.astype(bool), u, v) for c, u, v in zip(chosen, x, others, strict=True)]
 
 
+def any_of(entries: Vector) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, entries))
+
+
 def total(x: Vector) -> Array:
     return functools.reduce(operator.add, (backend.reduced(jnp.sum, jnp.add, u) for u in x))
 

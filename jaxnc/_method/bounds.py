@@ -28,7 +28,7 @@ class Box:
 
     def is_empty(self) -> Array:
         crossed = [~(a <= b) | jnp.isposinf(a) | jnp.isneginf(b) for a, b in self._sides()]
-        return jnp.any(jnp.stack([jnp.any(entries) for entries in crossed]))
+        return vectors.any_of(crossed)
 
     def active(self, x: Vector) -> Vector:
         """−1 on the lower bound, +1 on the upper, and 0 between them."""
@@ -44,6 +44,9 @@ class Box:
 
     def interior(self, x: Vector) -> Vector:
         return [(a < u) & (u < b) for u, (a, b) in zip(x, self._sides(), strict=True)]
+
+    def outside(self, x: Vector) -> Vector:
+        return [(u < a) | (b < u) for u, (a, b) in zip(x, self._sides(), strict=True)]
 
     def binding(self, x: Vector, grad: Vector, length: Array) -> tuple[Vector, Vector]:
         """The free entries, and the moves that take the binding ones to their bounds.
@@ -62,12 +65,12 @@ class Box:
         return free, moves
 
     def degenerate(self, x: Vector, grad: Vector, zero_slope: Array) -> Vector:
-        """For an entry on a bound with a zero multiplier, the sign that leads inwards; else 0."""
-        signs, rooms = [], self._room(x, vectors.scale(-1, grad))
-        for u, g, room, (a, b) in zip(x, grad, rooms, self._sides(), strict=True):
-            loose = ((u <= a) != (u >= b)) & ((room > 0) | (jnp.abs(g) <= zero_slope))
-            signs.append(jnp.where(loose, jnp.where(u <= a, 1, -1), 0).astype(u.dtype))
-        return signs
+        """The entries that rest on a bound with no positive multiplier to hold them there."""
+        rooms = self._room(x, vectors.scale(-1, grad))
+        return [
+            ((u <= a) != (u >= b)) & ((room > 0) | (jnp.abs(g) <= zero_slope))
+            for u, g, room, (a, b) in zip(x, grad, rooms, self._sides(), strict=True)
+        ]
 
     def onward(self, x: Vector, direction: Vector) -> Vector:
         """The direction in which the projection of a path goes on from x."""
@@ -82,7 +85,7 @@ class Box:
     def blocks(self, x: Vector, direction: Vector, alpha: Array) -> Array:
         """Whether x + α direction lies outside the box."""
         rooms = zip(self._room(x, direction), direction, strict=True)
-        return jnp.any(jnp.stack([jnp.any(alpha * jnp.abs(p) > room) for room, p in rooms]))
+        return vectors.any_of([alpha * jnp.abs(p) > room for room, p in rooms])
 
     def _room(self, x: Vector, direction: Vector) -> Vector:
         """The distance to the bound that each entry heads for."""

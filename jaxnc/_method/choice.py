@@ -29,7 +29,7 @@ def newton_line(
 
     # The tuned search takes −g at unit length, where it cannot overflow.
     length = jnp.ones_like(grad_norm) if method.search == "tuned" else grad_norm
-    known = jnp.where(jnp.isfinite(found.first_curvature), found.first_curvature * length**2, 0)
+    known = found.first_curvature * length**2
     figures = vectors.select(
         related, (norm, slope, curvature), (length, -length * grad_norm, known)
     )

@@ -9,7 +9,7 @@ from jax import Array
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.method import Method
-from jaxnc._method.records import Direction, Directions, Line, Report, Truncation
+from jaxnc._method.records import Direction, Directions, Line, Report
 
 CG_CAP = 10_000  # the Lanczos matrix is stored, so its length must not grow with n
 # CG's limit grows quickly while the model holds, and shrinks slowly, since a restart wastes work.
@@ -18,8 +18,10 @@ _GOOD_RATIO = 0.7  # the model holds if the actual reduction is this share of th
 _FORCING_PER_ERROR = 3  # loosens the first choice of Eisenstat and Walker (1996)
 _SHARE_OF_GTOL = 0.8  # CG need not take its residual any lower
 _LEAST_FORCING = 10  # in eps; rounding keeps the residual above this
+_NEAR_TOLERANCE = 100
 _RADIUS_GROWTH = 4
-_WAIT_PER_ITERATION = 16  # so that failed attempts at CG take about an eighth of the work
+_WAIT_PER_ITERATION = 16  # so that failed turns of Newton's step take about an eighth of the work
+_WAIT_FOR_SCALING = 200  # iterations of CG; bad scaling may be why it takes so many
 _RATE_STEPS = 8  # the rate is a mean over about this many
 _SLOPE_PER_REDUCTION = 1.8  # the tangent to a parabola falls twice as far as the parabola
 
@@ -29,18 +31,18 @@ class StepControl(NamedTuple):
 
     sigma: Array  # the latest α along a d
     radius: Array  # the tuned search's first trial along s is no longer than this
-    cg_limit: Array  # on CG's iterations, in a step that uses CG
+    cg_limit: Array  # on CG's iterations, in a truncated Newton step
     model_error: Array  # how far the latest |g| was from CG's residual, relative to the |g| before
-    wait: Array  # steps along s = −Mg, with no CG, before CG is tried again
-    rate: Array  # the recent reduction of f for each gradient in such steps
+    wait: Array  # the steps, or iterations of CG, before `verify` has its turn
+    rate: Array  # the recent reduction of f for each gradient, in steps along s = −Mg
     reduction: Array  # of the latest step if it was such a step, or else inf
     bb_step: Array  # Barzilai and Borwein's w'y / y'y for the latest step, which is at least 1/|H|
 
 
 def first_control(dtype: Any, patience: int | None) -> StepControl:
-    one, wait = jnp.ones((), dtype), patience or 0
-    limit = jnp.int32(_LEAST_LIMIT + wait // _WAIT_PER_ITERATION)
-    return StepControl(one, one, limit, one, jnp.int32(wait), one - 1, one * jnp.inf, one - 1)
+    one, wait = jnp.ones((), dtype), jnp.int32(patience or _WAIT_FOR_SCALING)
+    limit = jnp.int32(_LEAST_LIMIT + (patience or 0) // _WAIT_PER_ITERATION)
+    return StepControl(one, one, limit, one, wait, one - 1, one * jnp.inf, one - 1)
 
 
 def at_new_point(control: StepControl, size: Array) -> StepControl:
@@ -51,25 +53,19 @@ def at_new_point(control: StepControl, size: Array) -> StepControl:
 
 
 def truncation(
-    method: Method,
-    control: StepControl,
-    accurate: Array,
-    grad_norm: Array,
-    nit: Array,
-    gtol: Array | None,
-    eps: float,
-) -> Truncation:
-    """The paper runs CG to its forcing term. Otherwise a model earns a long solve by holding."""
+    method: Method, control: StepControl, grad_norm: Array, nit: Array, gtol: Any, eps: float
+) -> tuple[Array, Array]:
+    """The limit on CG's iterations, and its forcing term η: the residual, relative to |g|.
+
+    The paper runs CG to its forcing term. Otherwise a model earns a long solve by holding.
+    """
     eta = jnp.asarray(method.forcing(grad_norm, nit), grad_norm.dtype)
     if method.safeguards == "paper":
-        return Truncation(jnp.int32(CG_CAP), eta, control.bb_step)
+        return jnp.int32(CG_CAP), eta
     by_limit = _LEAST_LIMIT / control.cg_limit.astype(grad_norm.dtype)
     eta = jnp.minimum(eta, jnp.minimum(by_limit, _FORCING_PER_ERROR * control.model_error))
     floor = 0 if gtol is None else _SHARE_OF_GTOL * gtol / grad_norm
-    eta = jnp.maximum(jnp.maximum(eta, floor), _LEAST_FORCING * eps)
-    return Truncation(
-        jnp.where((control.wait > 0) & ~accurate, 0, control.cg_limit), eta, control.bb_step
-    )
+    return control.cg_limit, jnp.maximum(jnp.maximum(eta, floor), _LEAST_FORCING * eps)
 
 
 def first_alpha(
@@ -86,83 +82,73 @@ def first_alpha(
 
     The preconditioner's own steps are tried whole if they are `sized`.
     """
-    alone, within_radius = found.iterations == 0, alpha_at(p, control.radius)
+    without_cg, within_radius = found.iterations == 0, alpha_at(p, control.radius)
     # A self-scaled M errs on the large side. So −Mg is first tried as far as would reduce f by as
     # much as the last such step did, which is (3.60) of Nocedal and Wright.
     likely = _SLOPE_PER_REDUCTION * control.reduction / -p.slope
-    along_s = jnp.minimum(jnp.where(alone & (likely > 0), jnp.minimum(likely, 1), 1), within_radius)
+    along_s = jnp.where(without_cg & (likely > 0), jnp.minimum(likely, 1), 1)
+    along_s = jnp.minimum(along_s, within_radius)
     along_s = jnp.where(related | (p.kind == Direction.CURVE), along_s, within_radius)
-    along_s = jnp.where(related & alone, 1, along_s) if sized else along_s
+    along_s = jnp.where(related & without_cg, 1, along_s) if sized else along_s
     along_d = jnp.where(d_in_s > 0, jnp.minimum(d_in_s, control.radius), alpha)
     return jnp.where(p.kind == Direction.NEGATIVE_CURVATURE, along_d, along_s)
 
 
 def updated(
-    control: StepControl, report: Report, alternates: bool | None, bounded: bool
+    control: StepControl,
+    report: Report,
+    tolerance: Array,
+    uses_cg: bool,
+    by_metric: bool,
+    sized: bool,
+    bounded: bool,
 ) -> StepControl:
-    """The control after a pass.
-
-    `alternates` is None unless M can step without CG. It then says whether negative curvature along
-    such a step calls CG in at once.
-    """
+    """The control after a step. The descent's own steps are along −Mg if it goes `by_metric`."""
     found, search, line = report.found, report.search, report.line
     predicted = -(line.slope + line.curvature / 2)
     held = report.along_s & ~search.backtracked & (search.reduction > _GOOD_RATIO * predicted)
-    comparable = (
-        held & (search.alpha == 1) & (found.iterations > 0) & ~found.indefinite & found.finite
-    )
-    fall = report.grad_norm / report.old_grad_norm
+    held &= report.moves
+    new = control._replace(radius=jnp.maximum(control.radius, _RADIUS_GROWTH * search.length))
+    if uses_cg:
+        new = vectors.select(
+            found.iterations > 0, _after_cg(new, report, held, tolerance, bounded), new
+        )
 
-    grown = jnp.minimum(_LIMIT_GROWTH * control.cg_limit, CG_CAP)
-    grown = jnp.where(found.iterations >= control.cg_limit, grown, control.cg_limit)
-    new = control._replace(
-        radius=jnp.maximum(control.radius, _RADIUS_GROWTH * search.length),
-        cg_limit=jnp.where(
-            found.iterations > 0, jnp.where(held, grown, _halved(control)), control.cg_limit
-        ),
+    # `verify` keeps its turn while its model holds, and its steps have what the descent's lack.
+    better, wait = found.badly_scaled, _WAIT_PER_ITERATION * new.cg_limit
+    if by_metric:
+        rate = search.reduction / jnp.maximum(report.half_cost // 2, 1).astype(new.rate.dtype)
+        better = rate >= control.rate / 2
+        # Where Newton's model beats Gauss-Newton's, the residuals are large, and stay so.
+        own = rate if sized else control.rate + (rate - control.rate) / _RATE_STEPS
+        new = new._replace(
+            rate=jnp.where(report.offered, 0 if sized else control.rate / 2, own),
+            reduction=jnp.where(report.offered, jnp.inf, search.reduction),
+        )
+    else:
+        wait = jnp.maximum(wait, _WAIT_FOR_SCALING)
+    left = control.wait - jnp.maximum(found.iterations, 1)
+    return new._replace(wait=jnp.where(report.offered, jnp.where(held & better, 0, wait), left))
+
+
+def _after_cg(
+    control: StepControl, report: Report, held: Array, tolerance: Array, bounded: bool
+) -> StepControl:
+    found, limit, fall = report.found, control.cg_limit, report.grad_norm / report.old_grad_norm
+    # Close to the tolerance, a longer solve would gain nothing that matters.
+    grows = (found.iterations >= limit) & (report.search.reduction > _NEAR_TOLERANCE * tolerance)
+    grown = jnp.where(grows, jnp.minimum(_LIMIT_GROWTH * limit, CG_CAP), limit)
+    comparable = held & (report.search.alpha == 1) & (found.residual < jnp.inf)
+    if bounded:  # CG has done too much if the new face leaves more of g than CG left of the old
+        held &= fall <= 2 * found.residual
+    return control._replace(
+        cg_limit=jnp.where(held, grown, jnp.maximum(limit // 2, _LEAST_LIMIT)),
         model_error=jnp.where(comparable, jnp.abs(fall - found.residual), 1),
     )
-    if alternates is not None:
-        new = _alternated(new, report, held, learned=alternates)
-    if bounded:  # CG has done too much if the new face leaves more of g than CG left of the old
-        oversolved = (found.iterations > 0) & (fall > 2 * found.residual)
-        new = new._replace(cg_limit=jnp.where(oversolved, _halved(control), new.cg_limit))
-    return vectors.select(report.counted, new, control)
 
 
-def _alternated(control: StepControl, report: Report, held: Array, learned: bool) -> StepControl:
-    """Whether the next step uses CG, or s = −Mg alone.
-
-    CG is tried when its wait is over, or when the slope has steepened along a step. It keeps the
-    run for as long as its model holds and it reduces f at least half as fast as M did alone.
-    """
-    reduction, steepened = (
-        report.search.reduction,
-        (report.search.slope <= report.line.slope) & learned,
-    )
-    rate = reduction / (report.half_cost // 2).astype(reduction.dtype)
-    alone = control._replace(
-        wait=jnp.where(steepened, 0, jnp.maximum(control.wait - 1, 0)),
-        rate=control.rate + (rate - control.rate) / (_RATE_STEPS if learned else 1),
-        reduction=reduction,
-    )
-    with_cg = control._replace(
-        wait=jnp.where(
-            held & (rate >= control.rate / 2), 0, _WAIT_PER_ITERATION * control.cg_limit
-        ),
-        # Where Newton's model beats Gauss-Newton's, the residuals are large, and stay so.
-        rate=control.rate / 2 if learned else jnp.zeros_like(rate),
-        reduction=jnp.full_like(reduction, jnp.inf),
-    )
-    return vectors.select(report.found.iterations > 0, with_cg, alone)
-
-
-def with_bb_step(control: StepControl, w: Vector, y: Vector, counted: Array) -> StepControl:
+def with_bb_step(control: StepControl, w: Vector, y: Vector) -> StepControl:
     """w is the step, and y its change in g."""
     length = vectors.dot(w, y) / vectors.dot(y, y)
-    usable = counted & (length > 0) & jnp.isfinite(length)
+    usable = (length > 0) & jnp.isfinite(length)
     return control._replace(bb_step=jnp.where(usable, length, control.bb_step))
-
-
-def _halved(control: StepControl) -> Array:
-    return jnp.maximum(control.cg_limit // 2, _LEAST_LIMIT)

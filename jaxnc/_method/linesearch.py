@@ -16,7 +16,7 @@ from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.backend import Packed, pack
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.bounds import Box
-from jaxnc._method.records import Direction, Line, Mode, Point, SearchResult
+from jaxnc._method.records import Direction, Line, Point, SearchResult
 
 _LEAST_SLOPE_CHANGE = 1e-3  # a smaller one may be the rounding of the gradient
 # Wolfe's constant: s is lengthened while the slope keeps this share of its first value. After CG,
@@ -24,7 +24,14 @@ _LEAST_SLOPE_CHANGE = 1e-3  # a smaller one may be the rounding of the gradient
 _WOLFE_AFTER_CG, _WOLFE = 0.25, 0.9
 _LEAST_GROWTH, _GREATEST_GROWTH = 2, 8
 _NEARLY = 0.9  # a trial this close to a rejected one would fail too
-NO_ROUND_NUMBER = 0.618  # a trial at this multiple of α does not land on a stationary point
+
+
+class Allowance(NamedTuple):
+    """What a search may spend, and what it may take for rounding."""
+
+    cost_left: Array  # in halves of a gradient
+    max_distance: Array  # from x to any trial point
+    noise: Array  # a change in f up to this size may be rounding error
 
 
 class _Trial(NamedTuple):
@@ -48,7 +55,6 @@ class _Search(NamedTuple):
     saw_minus_infinity: Array
     left_domain: Array
     unexplained: Array  # `SearchResult.noise`
-    screens: Array  # the next trial only looks for frozen entries
     line: Line
     first: Array  # the first α
     longest: Array  # no trial has a greater α
@@ -69,19 +75,15 @@ class Armijo:
     mu: float
     curve: Callable[[Array], tuple[Array, Array]] | None
     eps: float
-    screens: bool = False  # random directions may move frozen parameters
 
     def __call__(
-        self, origin: Point, line: Line, first: Array, mode: Mode, after_cg: Array
+        self, origin: Point, line: Line, first: Array, allowance: Allowance, after_cg: Array
     ) -> SearchResult:
-        """Search from α = `first`, or not at all if that is 0.
-
-        The random direction of a check is screened first, if this search `screens`.
-        """
+        """Search from α = `first`, or not at all if that is 0."""
         zero, no, longest = (
             jnp.zeros_like(first),
             jnp.bool_(False),
-            self.alpha_at(line, mode.max_distance),
+            self.alpha_at(line, allowance.max_distance),
         )
         first = jnp.minimum(first, longest)
         start = _Search(
@@ -93,15 +95,14 @@ class Armijo:
             saw_minus_infinity=no,
             left_domain=no,
             unexplained=zero,
-            screens=mode.checking & self.screens,
             line=line,
             first=first,
             longest=longest,
             breakpoint=self.box.first_breakpoint(origin.x, line.vector)
             if self.box
             else zero + jnp.inf,
-            max_trials=self._affordable_trials(mode.cost_left),
-            noise=mode.noise,
+            max_trials=self._affordable_trials(allowance.cost_left),
+            noise=allowance.noise,
             after_cg=after_cg,
         )
         # If the trial point were not carried, XLA would compute it again at each use in the loss.
@@ -164,8 +165,7 @@ class Armijo:
         """The next trial point, or the best one if the search is over."""
         packed = pack(now)
         now = packed.open()
-        alpha = jnp.where(now.screens, NO_ROUND_NUMBER * now.alpha, now.alpha)
-        alpha = jnp.where(self._goes_on(now), alpha, now.best.alpha)
+        alpha = jnp.where(self._goes_on(now), now.alpha, now.best.alpha)
         along, across = self._weights(now.line, alpha)
         x = vectors.axpy(along, now.line.vector, origin.x)
         if now.line.arc is not None:
@@ -185,7 +185,7 @@ class Armijo:
             (rise > 2 * explained) | still_falls, jnp.maximum(now.unexplained, rise), 0
         )
         now = now._replace(trials=now.trials + 1)
-        after = now._replace(
+        return now._replace(
             alpha=jnp.where(acceptable, self._forward(now, trial), self._backward(now, trial)),
             best=vectors.select(acceptable, trial, now.best),
             accepted=now.accepted | acceptable,
@@ -194,7 +194,6 @@ class Armijo:
             left_domain=now.left_domain | ~finite,
             unexplained=jnp.where(finite & (rise > 0), noise, now.unexplained),
         )
-        return self._screened(now, after, trial)
 
     def _forward(self, now: _Search, trial: _Trial) -> Array:
         alpha = jnp.minimum(self._lengthened(now, trial), now.longest)
@@ -268,10 +267,6 @@ class Armijo:
         """The factor on α after a trial that is not acceptable."""
         return self.beta
 
-    def _screened(self, before: _Search, after: _Search, trial: _Trial) -> _Search:
-        """Only a search with gradients can screen its direction."""
-        return after
-
     def _finished(
         self, origin: Point, x: Vector, end: _Search
     ) -> tuple[Point, Array, Array, Array]:
@@ -327,18 +322,6 @@ class ApproximateWolfe(Armijo):
         gamma = jnp.abs(theta) * jnp.sqrt(1 - (first / theta) * (last / theta))
         cubic = 1 - (last + gamma - theta) / (last - first + 2 * gamma)
         return jnp.clip(jnp.where(jnp.isfinite(cubic), cubic, 0), self.beta / 5, self.beta)
-
-    def _screened(self, before: _Search, after: _Search, trial: _Trial) -> _Search:
-        """Take out of p the entries whose gradient is exactly zero at a random point.
-
-        Those parameters are unused or behind `stop_gradient`, and the user expects them to stay.
-        """
-        if not self.screens:
-            return after
-        p, applies = before.line.vector, before.screens & (trial.slope != 0)
-        line = before.line._replace(vector=vectors.select(applies, vectors.where(trial.grad, p), p))
-        again = before._replace(screens=jnp.bool_(False), line=line)
-        return vectors.select(before.screens, again, after._replace(line=line))
 
     def _finished(
         self, origin: Point, x: Vector, end: _Search

@@ -9,11 +9,8 @@ from jax import Array
 from jaxnc import _checks
 from jaxnc._method import rules
 
+USUAL_PROBE_ITERATIONS = (200, 1000)
 _LONGEST_PROBE = 2**27  # the Lanczos matrix then takes 2 GiB
-
-
-class DefaultCaps(tuple[int, int]):
-    """The default `probe_iterations`. It equals the plain pair, but lets a cheap loss have more."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,8 +44,8 @@ class Method:
         preconditioner: What `preconditioner="auto"` means: `"auto"` or None.
         probe_iterations: The least and the greatest cap on the probe's iterations. Between them,
             the cap grows with the work that the problem has taken. With at most half as many
-            parameters as the least, the whole Hessian is checked instead. Unless you set this, a
-            loss whose products are cheap gets more iterations than either.
+            parameters as the least, the whole Hessian is checked instead. None is (200, 1000), but
+            gives more iterations than either to a loss whose products are cheap.
     """
 
     beta: float = 0.5
@@ -65,7 +62,7 @@ class Method:
     gtol: float | None = None
     check_curvature: bool = True
     preconditioner: Literal["auto"] | None = "auto"
-    probe_iterations: tuple[int, int] = DefaultCaps((200, 1000))
+    probe_iterations: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
         _checks.number("beta", self.beta, 0, strict=True, below=1)
@@ -87,9 +84,11 @@ class Method:
         _checks.flag("check_curvature", self.check_curvature)
         if self.preconditioner is not None:
             _checks.one_of("Method.preconditioner", self.preconditioner, ("auto",), "None")
+        if self.probe_iterations is None:
+            return
         if not (isinstance(self.probe_iterations, tuple) and len(self.probe_iterations) == 2):
             raise TypeError(
-                "probe_iterations must be a pair (least, greatest), such as (200, 1000)."
+                "probe_iterations must be None or a pair (least, greatest), such as (200, 1000)."
             )
         least, greatest = self.probe_iterations
         _checks.integer("probe_iterations[0]", least, 1)

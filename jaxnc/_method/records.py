@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._linalg.vectors import Vector
-from jaxnc._precondition.protocol import Spectrum
+
+NEVER = 2**31 - 1  # a count that no run reaches
 
 
 class Status(enum.IntEnum):
@@ -49,6 +50,7 @@ class Ending:
     CURVATURE_UNUSABLE = 33
     AT_EDGE = 34
     RAN_OUT = 35
+    SHORT_OF_GTOL = 36
     START_NOT_FINITE = 40
     PRODUCTS_NOT_FINITE = 41
     BOUNDS_CROSSED = 42
@@ -68,16 +70,6 @@ class Doubt:
     CUT_SHORT = 3  # the probe reached its cap
     ILL_CONDITIONED = 4  # it finished, but cannot tell the least eigenvalue from zero
     DEGENERATE = 5  # an entry rests on a bound with a zero multiplier
-
-
-class Phase:
-    """What the next pass of the loop does. Checkpoints store these values."""
-
-    STEP = 1
-    VERIFY = 2  # a step with an accurate s, to tell a solution from a stall
-    PROBE = 4  # the check for a saddle
-    RETRY = 6  # the same as VERIFY, along s, when a step along d has failed
-    FACE = 7  # the same as VERIFY, but each entry that lies on a bound stays there
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
@@ -122,28 +114,16 @@ class Limits(NamedTuple):
     def by_decrement(self) -> bool:
         return self.gtol is None or self.ftol is not None
 
+    @property
+    def by_default_test(self) -> bool:
+        return self.gtol is None and self.ftol is None
+
 
 class Point(NamedTuple):
     x: Vector
     fun: Array
     aux: list[Array]
     grad: Vector
-
-
-class Mode(NamedTuple):
-    """What one pass of the loop is for, and what it may spend."""
-
-    accurate: Array  # s is to be Newton's step itself, so that it can judge the point
-    checking: Array  # there is no s, and d comes from the check for a saddle
-    holds_bounds: Array  # no entry leaves its bound
-    allows_d: Array
-    provisional: Array  # the step belongs to a restart, and is not counted or recorded
-    max_iterations: Array  # of CG, in an accurate or a checking pass
-    cost_left: Array  # in halves of a gradient
-    max_distance: Array  # from x to any trial point
-    noise: Array  # a change in f up to this size may be rounding error
-    zero_slope: Array  # a smaller multiplier does not hold an entry on its bound
-    released: Vector | None = None  # the entries on a bound that a check looks at too
 
 
 class Certificate(NamedTuple):
@@ -159,48 +139,37 @@ class Certificate(NamedTuple):
         unknown = jnp.full((), -jnp.inf, dtype)
         return Certificate(unknown, unknown, jnp.bool_(False), jnp.int32(Doubt.UNCHECKED))
 
-    def weakest(self, new: "Certificate") -> "Certificate":
-        """Of several probes at one point the weakest stands, or their chances to miss add up."""
-        least, bound = jnp.minimum(self.least, new.least), jnp.minimum(self.bound, new.bound)
-        return Certificate(least, bound, self.singular | new.singular, new.doubt)
-
     def left_behind(self) -> "Certificate":
-        """After a step only the latest estimate is kept, as a record."""
+        """When the run moves on, only the latest estimate is kept, as a record."""
         return Certificate.none(self.least.dtype)._replace(least=self.least)
 
 
-class Truncation(NamedTuple):
-    """Where CG stops in an ordinary step. With a limit of 0, s is −Mg."""
-
-    limit: Array  # on its iterations
-    tolerance: Array  # the forcing term η: its residual, relative to |g|
-    bb_step: Array  # `StepControl.bb_step`
-
-
 class Directions(NamedTuple):
-    """s and d, and what finding them has shown. D is the diagonal scaling, if one was measured."""
+    """s and d, and what finding them has shown."""
 
     s: Vector
     s_curvature: Array  # s'Hs, kept only where negative pivots are summed
     s_bend: Array  # if s is the chord of a curve, the part of g's that the curve's tangent lacks
-    first_curvature: Array  # g'Hg / g'g, or NaN
+    first_curvature: Array  # g'Hg / g'g, or 0 if that is not known
     d: Vector  # of any length and sign
     d_curvature: Array  # d'Hd; there is a d only where this is negative
-    d_product: Vector  # Hd, where d is CG's last direction and its pivot is positive
     d_multiple: Array  # of d, that s holds; 0 if not known
     iterations: Array  # of CG; a factorisation counts as one
     products: Array
-    residual: Array  # of s, relative to g
-    indefinite: Array
-    finite: Array  # every product was
+    residual: Array  # of s, relative to g; inf where it does not predict the next gradient
+    x_square: Array  # |inverse(D) x|² for a D that scales each curvature to 1, or 0 if not known
+    accurate: Array  # s is Newton's step itself
+    badly_scaled: Array  # the entries' curvatures differ by orders of magnitude
+    from_probe: Array  # there is only a d
     cut_short: Array  # the cost ran out
-    accurate: Array  # s was sought accurately
-    solved: Array  # and CG's own estimate of its error is small
-    x_square: Array  # |inverse(D) x|², the size of the terms that curvature puts in f
-    grad_square: Array  # |Dg|²
-    badly_scaled: Array  # D is no multiple of the identity
-    spectrum: Spectrum | None  # from a check
-    curvatures: Vector | None  # of each entry: 1/D², or 0 if its whole row of H is zero
+
+    @staticmethod
+    def along(s: Vector) -> "Directions":
+        """This s, which took no product, and no d."""
+        zero, none, no = jnp.zeros((), s[0].dtype), jnp.int32(0), jnp.bool_(False)
+        return Directions(
+            s, zero, zero, zero, s, zero, zero, none, none, zero + jnp.inf, zero, *[no] * 4
+        )
 
 
 class Line(NamedTuple):
@@ -236,57 +205,22 @@ class SearchResult(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What one pass of the loop did."""
+    """What one step did."""
 
-    mode: Mode
     found: Directions
+    offered: Array  # those came from `verify`
     line: Line
     search: SearchResult
-    related: Array  # s passed Condition 1, and is not the fallback −g
-    has_d: Array
-    curvature: Array  # of the unit d if there is one, and else of the unit s
     decrement: Array  # −g's / 2, the reduction that s predicts; inf if s is only −g
-    relative_step: Array  # the largest relative change that s, or a longer step along it, makes
     old_fun: Array
     old_grad_norm: Array
     grad_norm: Array  # at the search's point
-    half_cost: Array  # of this pass
-    spent: Tally  # since the last `init` or `refresh`, with this pass's cost but not its step
-    descends: Array  # the search has a step to offer
-    moves: Array  # and `max_steps` allows it
-
-    @property
-    def counted(self) -> Array:
-        return self.moves & ~self.mode.provisional
+    half_cost: Array  # of the directions and the search
+    moves: Array
 
     @property
     def along_s(self) -> Array:
-        return (self.line.kind == Direction.NEWTON) & ~self.mode.checking
-
-    @property
-    def along_d(self) -> Array:
-        return self.line.kind == Direction.NEGATIVE_CURVATURE
-
-
-class Findings(NamedTuple):
-    """What the last pass of a descent hands to the check. Its fields are those of `Directions`."""
-
-    checked: Array  # it was a probe that led to no step
-    has_d: Array
-    spectrum: Spectrum
-    curvatures: Vector | None
-    finite: Array
-    solved: Array
-    x_square: Array
-    grad_square: Array
-    iterations: Array
-    products: Array
-
-    @staticmethod
-    def of(report: Report) -> "Findings":
-        checked = report.mode.checking & ~report.moves & ~report.found.cut_short
-        rest = (getattr(report.found, name) for name in Findings._fields[2:])
-        return Findings(checked, report.has_d, *rest)
+        return self.line.kind == Direction.NEWTON
 
 
 class Record(NamedTuple):

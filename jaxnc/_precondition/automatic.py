@@ -11,6 +11,7 @@ from jaxnc._precondition.hessian import CHEAP_FLOPS, Hessian
 from jaxnc._precondition.kronecker import Kronecker
 from jaxnc._precondition.limited_memory import LimitedMemory
 from jaxnc._precondition.protocol import FEW, Preconditioner
+from jaxnc._tracing import walk
 from jaxnc._tracing.jacobian import residuals_of
 from jaxnc._tracing.objective import Objective
 
@@ -28,7 +29,7 @@ _QUICK_TO_LEARN, _ENTRIES_PER_FLOP, _CACHED_ENTRIES = 1500, 10, 100_000
 _KRONECKER_PER_PARAMETER, _FLOPS_PER_SIDE, _MAX_SIDES = 200, 3, (512, 256, 128, 64, 32, 16, 8, 0)
 # The factors may take as much room as this many vectors, or this many entries.
 _FACTOR_VECTORS, _FEW_ENTRIES = 5, 2**20
-_LARGE_ENOUGH, _SPARSE_PER_PARAMETER = 500, 400
+_LARGE_ENOUGH, _SPARSE_PER_PARAMETER, _WIDEST_ELEMENT = 500, 400, 12
 # With no objective to look at, as in Optax's `init`, it is taken to be a modest learning loss.
 _DENSE_SIZE_UNSEEN = 2000
 
@@ -69,9 +70,16 @@ def by_size(space: Space, dtype: Any) -> Preconditioner:
 
 
 def may_be_sparse(objective: Objective) -> bool:
-    """Whether the loss is large, and as cheap for each parameter as a mesh's energy is."""
+    """Whether the loss is large and as cheap as a mesh's energy, and multiplies no wide matrix."""
     n = objective.space.size
-    return n >= _LARGE_ENOUGH and objective.fun.flops <= _SPARSE_PER_PARAMETER * n
+    if n < _LARGE_ENOUGH or objective.fun.flops > _SPARSE_PER_PARAMETER * n:
+        return False
+    products = (e for e in walk.equations(objective.fun.jaxpr) if e.primitive.name == "dot_general")
+    return not any(
+        eqn.outvars[0].aval.size > 1 and eqn.invars[0].aval.shape[axis] > _WIDEST_ELEMENT
+        for eqn in products
+        for axis in eqn.params["dimension_numbers"][0][0]
+    )
 
 
 def _gauss_newton_pays(objective: Objective) -> bool:

@@ -86,16 +86,10 @@ class Dense(Preconditioner):
         )
 
     def _learn(self, state: _Matrix, update: Update) -> _Matrix:
-        def take(state: _Matrix, pair: Pair, curvature: Array, usable: Array) -> _Matrix:
-            return when(usable, lambda s: self._updated(s, pair, curvature, update.grad), state)
-
+        curvature, usable = update.curvature()
         state = when(update.spoilt, lambda s: _identity(len(s.mg), s.mg.dtype), state)
-        return pairs.absorb(self._restart(state, update.grad), update, take)
-
-    def _trace(self, state: _Matrix) -> Array:
-        pending = jnp.sum(state.pending * _weighted(state.weights, state.pending))
-        trace = state.scale * (jnp.trace(state.matrix) + pending)
-        return jnp.where(state.pairs > 0, trace, jnp.inf)
+        state = self._restart(state, update.grad)
+        return when(usable, lambda s: self._updated(s, update.pair, curvature, update.grad), state)
 
     def _restart(self, state: _Matrix, grad: Vector) -> _Matrix:
         mg = _times(state, vectors.ravel(grad))

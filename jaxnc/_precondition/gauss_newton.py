@@ -138,7 +138,7 @@ class GaussNewton(Preconditioner):
         return Metric(state, apply, apply(problem.downhill), spent, own, bend)
 
     def _learn(self, state: _Damping, update: Update) -> _Damping:
-        taken = jnp.where(update.real > 0, update.alpha, 0) * state.share
+        taken = jnp.where(update.moves, update.alpha, 0) * state.share
         fair, good, perfect = (
             update.reduction >= share * state.expected
             for share in (_FAIR_SHARE, _GOOD_SHARE, geodesic.GOOD_SHARE)

@@ -93,7 +93,9 @@ class DenseFactors(NamedTuple):
         directions, pivots, curvatures, lowest = self.conjugate
         flat = curvatures <= tolerance
         singular = jnp.any(flat) | (lowest < -tolerance)
-        weights = normal * jnp.where(jnp.any(flat), flat.astype(normal.dtype), lax.rsqrt(pivots))
+        # Rounding may lift a flat direction over the tolerance, so the next softest count too.
+        nearly_flat = 1 / (1 + (jnp.maximum(curvatures, 0) / self.floor**0.5) ** 2)
+        weights = normal * jnp.where(jnp.any(flat), nearly_flat, lax.rsqrt(pivots))
         # With bounds, the factors have directions along the entries that are held, which D drops.
         held = jnp.sum(jnp.where(self.scaling[None] == 0, directions**2, 0), axis=1) > 0.5
         weights = jnp.where(held, 0, weights)

@@ -1,19 +1,16 @@
 """What a preconditioner learns from."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnc._linalg import vectors
 from jaxnc._linalg.vectors import Vector
 
-T = TypeVar("T")
-
 
 class Pair(NamedTuple):
-    """A direction w with y ≈ Hw: a step and its change in g, or one of CG's products."""
+    """A step w, and its change y ≈ Hw in the gradient."""
 
     w: Vector
     y: Vector
@@ -21,11 +18,10 @@ class Pair(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What a pass of the loop tells M. With bounds, its vectors are on the free entries."""
+    """What a step tells M. With bounds, its vectors are on the free entries."""
 
-    from_cg: Pair
-    step: Pair
-    real: Array  # how many of those two are, counting from the last: 0 if the pass did not move
+    pair: Pair
+    moves: Array
     grad: Vector  # at the new point
     spoilt: Array  # −Mg did not lead downhill, so rounding has left M indefinite
     alone: Array  # the search was along −Mg, with no CG
@@ -33,18 +29,12 @@ class Update(NamedTuple):
     reduction: Array  # the actual reduction of f
     eps: float
 
-
-def absorb(state: T, update: Update, take: Callable[[T, Pair, Array, Array], T]) -> T:
-    """`take(state, pair, w'y, usable)` for each real pair. A usable w'y is clearly positive."""
-
-    def next_pair(carry: tuple[Array, T]) -> tuple[Array, T]:
-        left, state = carry
-        pair = vectors.select(left == 2, update.from_cg, update.step)
-        curvature, ww, yy = vectors.dots((pair.w, pair.y), (pair.w, pair.w), (pair.y, pair.y))
-        usable = curvature > update.eps * jnp.sqrt(ww) * jnp.sqrt(yy)
-        return left - 1, take(state, pair, curvature, usable & jnp.isfinite(curvature))
-
-    return lax.while_loop(lambda carry: carry[0] > 0, next_pair, (update.real, state))[1]
+    def curvature(self) -> tuple[Array, Array]:
+        """w'y, and whether that is clearly positive, so that M can learn from the pair."""
+        w, y, _ = self.pair
+        curvature, ww, yy = vectors.dots((w, y), (w, w), (y, y))
+        usable = curvature > self.eps * jnp.sqrt(ww) * jnp.sqrt(yy)
+        return curvature, usable & jnp.isfinite(curvature)
 
 
 def first_scale(radius: Array, grad_norm: Array) -> Array:

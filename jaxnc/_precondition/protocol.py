@@ -13,8 +13,8 @@ from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout
 
-# Work is counted in halves of a gradient: 1 for a value, 2 for a gradient, and this for a product.
-PRODUCT_HALF_COST = 4
+# Work is counted in halves of a gradient: 1 for a value, and these for the others.
+GRADIENT_HALF_COST, PRODUCT_HALF_COST = 2, 4
 VALUES_PER_GRADIENT = 3  # in arithmetic
 # Up to this many parameters, the whole Hessian may stand in for CG in every step.
 FEW = 32
@@ -32,12 +32,11 @@ class Subproblem(NamedTuple):
     grad: Vector  # zero outside the free entries
     grad_norm: Array
     free: Vector | None  # with bounds, whether each entry may move
-    landing: Vector | None  # and the moves that take the others to their bounds
     box: tuple[Vector, Vector] | None  # the objective must not be evaluated outside it
     radius: Array  # a step should be no longer than this
     max_distance: Array  # the objective must not be evaluated further than this from x
     alone: Array  # s will be M's own step, with no CG
-    cost_left: Array  # the half cost that may still be spent; 0 if this pass has no use for M
+    cost_left: Array  # the half cost that may still be spent; 0 if this step has no use for M
     key: Array  # for `vectors.random_normal`, whose streams from `stream` on are unused
     stream: Array
 
@@ -162,12 +161,8 @@ class Preconditioner:
         return Metric(state, None, problem.downhill)
 
     def _learn(self, state: Any, update: Update) -> Any:
-        """The state after a pass of the loop, whether that moved or not."""
+        """The state after a step, whether that moved or not."""
         return state
-
-    def _trace(self, state: Any) -> Array | None:
-        """The trace of M, if M comes so close to inverse(H) that it can shorten the probe."""
-        return None
 
     def _restart(self, state: Any, grad: Vector) -> Any:
         """The state when the objective was evaluated anew, with no step. This is its gradient."""

@@ -37,7 +37,7 @@ class Ring(Preconditioner, abc.ABC):
         # A pair whose row and column of the inverse are zero has no part in M.
         forgotten = state._replace(pairs=jnp.int32(0), inverse=jnp.zeros_like(state.inverse))
         state = vectors.select(update.spoilt, forgotten, state)
-        return pairs.absorb(state, update, self._with_pair)
+        return self._with_pair(state, update.pair, *update.curvature())
 
     @abc.abstractmethod
     def _times(self, state: Any, v: Vector) -> Vector:

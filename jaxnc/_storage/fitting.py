@@ -1,7 +1,7 @@
 """Stored arrays, checked against those of a fresh state and put on its devices."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnc._linalg.space import Shape, Space
+from jaxnc._method import state
 from jaxnc._method.state import LoopState
 from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage import joining
@@ -125,13 +126,26 @@ def concrete(leaf: Any) -> Array:
 def with_preconditioner(like: LoopState, kind: Preconditioner, space: Space) -> LoopState:
     """The fresh iterate with the blank state of another preconditioner, sharded to suit x."""
     x = list(map(concrete, like.point.x))
-    return like._replace(learned=under_mesh_of(x, _blank)(x, kind, space, len(like.ending.shape)))
+    blank = _batched(functools.partial(kind._blank, space=space), like)
+    return like._replace(learned=under_mesh_of(x, jax.jit(blank))(x))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _blank(x: list[Array], kind: Preconditioner, space: Space, batch_axes: int) -> Any:
-    blank = functools.partial(kind._blank, space=space)
-    return functools.reduce(lambda f, _: jax.vmap(f), range(batch_axes), blank)(x)
+def with_rebuilt_memory(
+    stored: LoopState, like: LoopState, kind: Preconditioner, space: Space
+) -> LoopState:
+    """The stored state with a working memory of today's layout, placed as `like`'s is."""
+    rebuild = functools.partial(state.rebuilt_memory, patience=kind._patience(space.size))
+    light = stored._replace(learned=None, history=None, sample=None)
+    with jax.debug_nans(False):  # a run may have ended on a NaN of the user's
+        memory = under_mesh_of(stored.point.x, jax.jit(_batched(rebuild, like)))(light)
+    progress, control, layout = jax.tree.map(
+        placed, memory, (like.progress, like.control, like.layout)
+    )
+    return stored._replace(progress=progress, control=control, layout=layout)
+
+
+def _batched(function: Callable[..., Any], like: LoopState) -> Callable[..., Any]:
+    return functools.reduce(lambda f, _: jax.vmap(f), like.ending.shape, function)
 
 
 def _home(leaf: Any) -> Any:

@@ -12,6 +12,9 @@ from jaxnc._storage.checksums import by_name
 # Each name holds one array, or a list of them that is a `Vector`, perhaps with leading axes.
 Named = dict[str, Any]
 
+# The loop's working memory is one block of scalars, and `layout` is its tag.
+WORKING = "working"
+
 # The name for each path in `LoopState`. What lies below a path is named by its own fields.
 NAMES = {
     "point.x": "x",
@@ -20,6 +23,7 @@ NAMES = {
     "point.grad": "grad",
     "grad_norm": "grad_norm",
     "start": "start",
+    "first_fun": "first_fun",
     "counts.nit": "nit",
     "counts.nfev": "nfev",
     "counts.njev": "njev",
@@ -30,31 +34,7 @@ NAMES = {
     "counts.used": "used",
     "counted_from.nit": "first_nit",
     "counted_from.half_cost": "first_half_cost",
-    "progress.phase": "phase",
-    "progress.ending": "ending",
-    "progress.pending": "pending",
-    "progress.first_fun": "first_fun",
-    "progress.first_size": "first_size",
-    "progress.reduction": "gained",
-    "progress.travelled": "travelled",
-    "progress.largest_grad": "largest_grad",
-    "progress.least_grad": "least_grad",
-    "progress.idle": "idle",
-    "progress.window.half_cost": "window.half_cost",
-    "progress.window.nit": "window.nit",
-    "progress.window.fun": "window.fun",
-    "progress.window.least_grad": "window.least_grad",
-    "progress.window.slow": "window.slow",
-    "progress.noise": "noise",
-    "progress.trigger": "trigger",
-    "control.sigma": "sigma",
-    "control.radius": "radius",
-    "control.cg_limit": "budget",
-    "control.model_error": "surprise",
-    "control.wait": "wait",
-    "control.rate": "rate",
-    "control.reduction": "gain",
-    "control.bb_step": "reach",
+    "ending": "ending",
     "learned": "preconditioner",
     "key": "key",
     "certificate.least": "min_curvature",
@@ -65,8 +45,15 @@ NAMES = {
     "history": "history",
     "seconds": "seconds",
     "sample": "sample",
+    "progress": f"{WORKING}.progress",
+    "control": f"{WORKING}.control",
+    "layout": "layout",
 }
 _VECTORS = re.compile(r"x|grad|start|preconditioner\.\w+|sample\.(anchor|mean|first_grad)")
+
+
+def is_working(name: str) -> bool:
+    return name == "layout" or name.startswith(f"{WORKING}.")
 
 
 def name_of(path: str, names: Mapping[str, str]) -> str | None:

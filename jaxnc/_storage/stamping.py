@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnc._method.method import PRESETS, Method
+from jaxnc._method.method import PRESETS, USUAL_PROBE_ITERATIONS, Method
 from jaxnc._precondition.dense import Dense
 from jaxnc._precondition.gauss_newton import GaussNewton
 from jaxnc._precondition.given import Identity
@@ -22,8 +22,8 @@ from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._precondition.sparse import Sparse
 from jaxnc._tracing.parameters import Layout
 
-# Raise this when the leaves of `State` change in name, type or meaning. See docs/checkpoints.md.
-FORMAT = 3
+# Raise this when a leaf of `State` outside the working memory changes in name, type or meaning.
+FORMAT = 4
 MIGRATE = "Pass its leaves and a fresh state to jaxnc.checkpoint.migrate(leaves, like)."
 
 _SUBJECTS = ("method", "preconditioner", "parameters")
@@ -66,12 +66,12 @@ def is_stamp(format: Any, signature: Any) -> bool:
 
 def texts_of(stamp: Stamp) -> list[str]:
     """The method, the preconditioner and the parameters. A batch is taken to agree on them."""
-    return list(map(_text, _on_host(stamp.signature).reshape(-1, len(_SUBJECTS), _WIDTH)[0]))
+    return list(map(_text, on_host(stamp.signature).reshape(-1, len(_SUBJECTS), _WIDTH)[0]))
 
 
 def known_format(found: Any) -> int:
     """The version, if this release can read it."""
-    versions = _on_host(found)
+    versions = on_host(found)
     if versions.max() > FORMAT:
         raise ValueError(
             f"The state has format {versions.max()}, but this release of jaxnc reads formats up to "
@@ -89,7 +89,7 @@ def check(found: Stamp, expected: Stamp) -> None:
     """Refuse a concrete stamp, or a batch of them, that is not the expected one."""
     if (version := known_format(found.format)) != FORMAT:
         raise ValueError(f"The state has the older format {version}. {MIGRATE}")
-    stored, wanted = _on_host(found.signature), _on_host(expected.signature)
+    stored, wanted = on_host(found.signature), on_host(expected.signature)
     for *member, row in np.argwhere((stored != wanted).any(axis=-1))[:1]:
         was, now = (_text(rows[(*member, row)]) for rows in np.broadcast_arrays(stored, wanted))
         raise ValueError(
@@ -103,13 +103,15 @@ def matches(found: Stamp, expected: Stamp) -> Array:
     return (found.format == expected.format) & jnp.all(found.signature == expected.signature)
 
 
-def _on_host(array: Any) -> np.ndarray:
+def on_host(array: Any) -> np.ndarray:
     spans_hosts = isinstance(array, Array) and not array.is_fully_addressable
     return np.asarray(array.addressable_data(0) if spans_hosts else array)
 
 
 def _method_text(method: Method) -> str:
     """The nearest preset and the differences from it, so that tuning a preset changes nothing."""
+    if method.probe_iterations == USUAL_PROBE_ITERATIONS:  # stored states sign it as the default
+        method = dataclasses.replace(method, probe_iterations=None)
     names = sorted(f.name for f in dataclasses.fields(method) if f.name not in _UNSIGNED_FIELDS)
 
     def changes(preset: str) -> list[str]:

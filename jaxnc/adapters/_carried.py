@@ -1,6 +1,5 @@
 """The solver's part of an Optax state, made of tuples, lists and dicts, which any tool stores."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxnc._checks import is_traced
-from jaxnc._linalg import backend, vectors
 from jaxnc._linalg.space import Shape
 from jaxnc._linalg.vectors import Vector
 from jaxnc._method.state import LoopState
@@ -18,7 +16,7 @@ from jaxnc._precondition.protocol import Preconditioner
 from jaxnc._storage import stamping
 from jaxnc._storage.stamping import Stamp
 
-# The checksum of a fresh state, and of one from a release that summed the objective otherwise.
+# The checksum of a state that has yet to meet its objective.
 UNKNOWN_OBJECTIVE = np.uint32(0)
 METHOD = "Optax"  # in the signature
 _AUTO = "auto: "
@@ -89,21 +87,3 @@ def piece_shapes(grad: Any, batch_axes: int = 0) -> tuple[Shape, ...]:
         if jnp.issubdtype(leaf.dtype, jnp.inexact) and math.prod(leaf.shape)
         for _ in range(1 + jnp.issubdtype(leaf.dtype, jnp.complexfloating))
     )
-
-
-@functools.partial(jax.jit, static_argnames="eps")
-def continued(stored: LoopState, restarted: LoopState, in_doubt: Array, eps: float) -> LoopState:
-    """Where no checksum can tell, the objective is the stored run's if it gives the stored value
-    and gradient. The run then keeps its history and its counts."""
-
-    def resumed(new: LoopState) -> LoopState:
-        old, progress, tolerance = stored.point, stored.progress, eps**0.75
-        terms = jnp.maximum(jnp.abs(old.fun), jnp.minimum(jnp.abs(progress.first_fun), 1))
-        gap = vectors.wide_norm(vectors.sub(new.point.grad, old.grad))
-        same = jnp.abs(new.point.fun - old.fun) <= tolerance * terms
-        same &= gap <= tolerance * progress.largest_grad
-        kept = stored._replace(point=new.point, grad_norm=new.grad_norm, learned=None)
-        return vectors.select(same, kept, new)
-
-    chosen = backend.when_cheap(in_doubt, resumed, restarted._replace(learned=None))
-    return chosen._replace(learned=restarted.learned)

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxnc._linalg.space import Space
 from jaxnc._method import state as loop_state
+from jaxnc._method.records import Ending
 from jaxnc._method.state import LoopState
-from jaxnc._storage import fitting, format1, format2, joining, schema, stamping
+from jaxnc._storage import fitting, formats, joining, schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc._storage.fitting import Mould
 from jaxnc._storage.stamping import Stamp
@@ -36,25 +37,26 @@ def from_leaves(leaves: list[Any], like: AdaptiveState) -> AdaptiveState:
 
     ends = {"landing": own.landing, "checksum": own.checksum}
     mould = Mould.of(fields | schema.named(blank) | ends, leaves[len(fields) :])
-    names = list(mould.slots())
+    stored = fitting.by_position(
+        leaves, formats.names_in_order(version, list(mould.slots()), leaves)
+    )
+    arrays, rebuilds = formats.cast(version, mould, stored)
     if version == 1:
-        names = [*fields, *format1.in_order(names), *names[-len(mould.stored) - 1 :]]
-    elif version == 2:
-        names = format2.in_order(names)
-    stored = fitting.by_position(leaves, names)
-    mould.check(stored, names)
-    if version == 1:
-        unknown = np.full(like.count.shape, _carried.UNKNOWN_OBJECTIVE)
-        arrays = format1.cast(mould, stored | {"checksum": unknown})
-        if format1.is_unevaluated(arrays):  # its next update evaluates it
-            fresh = jax.tree.map(fitting.concrete, mould.like)
-            arrays = format1.begun(arrays, fresh) | {n: arrays[n] for n in [*fields, "x", *ends]}
-    else:
-        arrays = format2.cast(mould, stored) if version == 2 else mould.cast(stored)
+        # Its checksum is of another kind. So the next update takes on whatever objective it gets,
+        # and judges the point by that.
+        for name, value in ("checksum", _carried.UNKNOWN_OBJECTIVE), ("ending", Ending.RUNNING):
+            array = np.full(like.count.shape, value, mould.like[name].dtype)
+            arrays[name] = fitting.placed(array, mould.like[name])
+    if formats.is_unevaluated(version, stored):  # its next update evaluates it
+        fresh, rebuilds = jax.tree.map(fitting.concrete, mould.like), False
+        arrays = formats.begun(arrays, fresh) | {n: arrays[n] for n in [*fields, "x", *ends]}
+    iterate = schema.filled(blank, arrays)
+    if rebuilds:
+        iterate = fitting.with_rebuilt_memory(iterate, blank, kind, space)
 
     label = _carried.label_for(kind, own.automatic)
     carried = Carried(
-        {label: jax.tree.leaves(schema.filled(blank, arrays))},
+        {label: jax.tree.leaves(iterate)},
         arrays["landing"],
         arrays["checksum"],
         fitting.placed_stamp(stamp, own.stamp),
@@ -88,7 +90,7 @@ def _unstamped(leaves: list[Any], fields: int, pieces: int) -> tuple[int, str, l
         if method == _carried.METHOD:
             return version, text, leaves[:-2]
         raise ValueError("leaves are those of a State, so like must come from Solver.init.")
-    return 1, format1.preconditioner_of(leaves[fields : -pieces - 1], pieces), leaves
+    return 1, formats.preconditioner_in_format_1(leaves[fields : -pieces - 1], pieces), leaves
 
 
 def _iterate_of(carried: Carried, space: Space) -> LoopState:

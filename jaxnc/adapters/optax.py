@@ -153,11 +153,9 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
         stored = carried.iterate(blank._iterate)
 
         objective = checksum(job.plan.objective.fun, job.given.inputs.fun)
-        moved = _differ(x, carried.landing)
-        changed = (objective != carried.checksum) | moved
+        known = carried.checksum != _carried.UNKNOWN_OBJECTIVE
+        changed = (known & (objective != carried.checksum)) | _differ(x, carried.landing)
         iterate = job.start(stored, x, needed=changed | (state.count == 0))
-        migrated = (carried.checksum == _carried.UNKNOWN_OBJECTIVE) & (state.count > 0)
-        iterate = _carried.continued(stored, iterate, migrated & ~moved, layout.eps)
         ours = stamping.matches(carried.stamp, _carried.stamp_for(carried.preconditioner))
         iterate = job.within_bounds(iterate.ended(~ours, Ending.FOREIGN_STATE))
         following = job.advance(iterate, nit=iterate.counts.nit + 1)
@@ -194,7 +192,12 @@ def adaptive(**keywords: Any) -> optax.GradientTransformationExtraArgs:
 
 def _with_extra_by_name(function: Any) -> Callable[..., Any]:
     """`function(*arguments, **extra)`, for a solver whose one entry of `args` is `extra`."""
-    return lambda *arguments: function(*arguments[:-1], **arguments[-1])
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments[:-1], **arguments[-1])
+
+    call.__name__ = getattr(function, "__name__", call.__name__)  # for the errors of tracing
+    return call
 
 
 def _floats_as_arrays(params: PyTree) -> PyTree:

@@ -10,11 +10,10 @@ from jax import Array
 
 from jaxnc import _checks
 from jaxnc._api.bounds import Bounds, Sides
-from jaxnc._api.option_arrays import NEVER
 from jaxnc._api.result import Result, result_of
 from jaxnc._api.solver import PreconditionerOption, Solver
 from jaxnc._method.bounds import Box
-from jaxnc._method.records import Status, first_of
+from jaxnc._method.records import NEVER, Status, first_of
 from jaxnc._method.stopping import Progress, steered
 from jaxnc._optional import require
 from jaxnc._tracing.parameters import PyTree

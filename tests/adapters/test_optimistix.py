@@ -99,7 +99,7 @@ def test_best_so_far_returns_the_last_point_with_its_own_aux():
     for max_cost in range(4, 16):
         solution = run(-4.0, 1.0, max_cost)
         assert solution.result == optx.RESULTS.nonlinear_max_steps_reached
-        assert (solution.value == solution.state.state.state.x).all()
+        assert (solution.value == solution.state.state.x).all()
 
 
 def test_the_implicit_adjoint_with_a_product_and_a_preconditioner():

@@ -182,7 +182,7 @@ def test_an_exception_arrives_as_it_was_raised(where, kind, capfd, caplog):
     def watched(name, function):
         def call(*arguments):
             calls.append(name)
-            if calls.count(where) == 3:
+            if calls.count(where) == 2:
                 raise error
             return function(*arguments)
 
@@ -191,7 +191,7 @@ def test_an_exception_arrives_as_it_was_raised(where, kind, capfd, caplog):
     functions = {"fun": rosen, "jac": rosen_der, "hessp": rosen_hess_prod, "callback": len}
     with pytest.raises(kind) as caught:
         solve(**{name: watched(name, function) for name, function in functions.items()})
-    assert caught.value is error and calls[-1] == where and calls.count(where) == 3
+    assert caught.value is error and calls[-1] == where and calls.count(where) == 2
     assert capfd.readouterr().err == "" and not caplog.records
 
 

@@ -1,4 +1,4 @@
-"""From plain Python, a run holds one copy of a large preconditioner, and spoils no user's state."""
+"""From plain Python, a run holds little memory, and spoils no state that it has handed out."""
 
 import gc
 
@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxnc
-from jaxnc._api import donation, driver
-from jaxnc._method import loop
+from jaxnc._api import driver
+from jaxnc._method import programs
 
 N = 50_000
 OPTIONS = {"preconditioner": jaxnc.preconditioners.LimitedMemory(), "max_steps": 12}
@@ -33,23 +33,22 @@ def held():
     return sum(buffers.values()) / X0.nbytes
 
 
-def test_a_run_holds_32_vectors_between_steps_and_60_at_its_peak(monkeypatch):
-    between, peaks, call = [], [], donation.call
+def test_a_run_holds_32_vectors_between_steps_and_60_more_in_one(monkeypatch):
+    between, needs, call = [], [], programs.FromPython.call
     gc.collect()
     before = held()
 
-    def measured(program, plan, iterate, *rest):
+    def measured(runner, piece, state, *rest):
         between.append(held() - before)
         if len(between) == 4:
-            arguments = iterate.learned, iterate._replace(learned=None), *rest
-            needs = donation._donating(program, plan).lower(*arguments).compile().memory_analysis()
-            more = needs.temp_size_in_bytes + needs.output_size_in_bytes - needs.alias_size_in_bytes
-            peaks.append(between[-1] + more / X0.nbytes)
-        return call(program, plan, iterate, *rest)
+            lowered = programs._compiled(piece, runner.plan).lower(state, runner.given, *rest)
+            memory = lowered.compile().memory_analysis()
+            needs.append((memory.temp_size_in_bytes + memory.output_size_in_bytes) / X0.nbytes)
+        return call(runner, piece, state, *rest)
 
-    monkeypatch.setattr(donation, "call", measured)
+    monkeypatch.setattr(programs.FromPython, "call", measured)
     assert jaxnc.minimize(chain, jnp.asarray(X0), **OPTIONS).nit == 12
-    assert 23 <= max(between) <= 32 and peaks[0] <= 60
+    assert 23 <= max(between) <= 32 and needs[0] <= 60, (between, needs)
 
 
 def test_the_users_states_stay_valid():
@@ -62,29 +61,27 @@ def test_the_users_states_stay_valid():
 
 
 @pytest.mark.parametrize("moment", ["before", "during", "as it returns"])
-def test_the_state_from_ctrl_c_goes_on(moment, monkeypatch):
-    solver, call, stretches = jaxnc.Solver(chain, **OPTIONS), donation.call, []
+def test_the_state_from_ctrl_c_goes_on_bit_for_bit(moment, monkeypatch):
+    solver, call, stretches = jaxnc.Solver(chain, **OPTIONS), driver.Job.advance, []
     unbroken = solver.run(solver.init(X0))
 
     def press_ctrl_c(*_):
         raise KeyboardInterrupt
 
-    def interrupted(program, *arguments):
-        stretches.append(program is loop.advance)
-        if sum(stretches) < 4:
-            return call(program, *arguments)
+    def interrupted(*arguments, **pause):
+        stretches.append(pause)
+        if len(stretches) < 4:
+            return call(*arguments, **pause)
         if moment != "before":
-            following = call(program, *arguments)
+            following = call(*arguments, **pause)
         if moment != "during":
             raise KeyboardInterrupt
         patch.setattr(type(following.ending), "block_until_ready", press_ctrl_c)
         return following
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
-        patch.setattr(donation, "call", interrupted)
+        patch.setattr(driver.Job, "advance", interrupted)
         jaxnc.minimize(chain, X0, **OPTIONS)
-    result, resumed = caught.value.result, solver.run(caught.value.state)
+    result = caught.value.result
     assert result.nit == 3 and result.fun == pytest.approx(chain(result.x))
-    assert solver.result(resumed).fun < result.fun
-    if moment != "as it returns":  # then the stretch's outputs are lost, and the pairs with them
-        chex.assert_trees_all_equal(resumed, unbroken)
+    chex.assert_trees_all_equal(solver.run(caught.value.state), unbroken)

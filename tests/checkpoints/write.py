@@ -15,7 +15,9 @@ import optax
 
 import jaxnc
 from jaxnc._api.stored import arrays_of
-from jaxnc._method.records import Doubt, Ending, Phase
+from jaxnc._method.records import Doubt, Ending
+from jaxnc._method.state import LAYOUT
+from jaxnc._method.stopping import Halt
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc.preconditioners import LimitedMemory
@@ -79,9 +81,11 @@ def layout():
     text += [line for line in lines(arrays) if line.startswith("sample")]
     state = cases.optax_update(optax_case())[0].init(optax_case().start())
     text += [f"optax: {line}" for line in lines(by_name(state)) if ".leaves." not in line]
-    for codes in (Phase, Ending, Doubt):
+    for codes in (Ending, Doubt):
         text += sorted(f"{codes.__name__}.{k} = {v}" for k, v in vars(codes).items() if k.isupper())
-    return text
+    # The working memory may change within a format, under another tag.
+    halts = (f"working Halt.{k} = {v}" for k, v in vars(Halt).items() if k.isupper())
+    return [*text, *halts, f"working tag {LAYOUT}"]
 
 
 def _save(directory, state):
@@ -111,9 +115,11 @@ def _stopped(name, case):
         return run.run(run.init(x0))
     state = _after_steps(run, x0)
     if name.startswith("phase-"):
-        while arrays_of(state)["phase"] != getattr(Phase, name.removeprefix("phase-").upper()):
+        while state._iterate.progress.halt != Halt.PROMISES_LITTLE:
             assert not state.done
             state = run.step(state)
+    while name == "phase-probe" and not (following := run.step(state)).done:
+        state = following
     if name == "refreshed":
         state = run.step(run.refresh(state, x=optax.tree.scale(0.5, state.x)))
     return state

@@ -47,7 +47,7 @@ def every_operation(x):
         [checkpoint_name(v, "v"), backend.branch(v[0] > 0, lambda: -v, lambda: v)],
         [jax.nn.relu(v), doubled(v), jax.grad(lambda v: v @ jax.checkpoint(jnp.sin)(v))(v)],
         [lax.scan(lambda a, b: (a + b, a), v[0], v), lax.while_loop(jnp.any, jnp.zeros_like, v)],
-        [backend.when_cheap(v[0] > 0, jnp.sin, v), jax.random.uniform(key, (3,), x.dtype)],
+        [backend.when(v[0] > 0, jnp.sin, v), jax.random.uniform(key, (3,), x.dtype)],
         [jax.checkpoint(jnp.cos)(lax.stop_gradient(v)), jax.grad(lambda v: jnp.tanh(v).sum())(v)],
     ]
 

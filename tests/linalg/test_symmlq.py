@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxnc._linalg import symmlq
+from jaxnc._api.implicit import linear
 from jaxnc._linalg.lanczos import Operator
 
 EPS = float(np.finfo(np.float32).eps)
@@ -11,7 +11,8 @@ EPS = float(np.finfo(np.float32).eps)
 
 def solve(product, b, precondition=None):
     operator = Operator(lambda v: [product(*v)], precondition, EPS)
-    return symmlq.solve_equilibrated(operator, [b], jnp.int32(10_000))[0]
+    minimum = linear.Point([jnp.zeros_like(b)], lambda _: operator.matvec)
+    return linear.solve(operator, [b], minimum, jnp.int32(10_000), scale=True)[0]
 
 
 @pytest.mark.parametrize("preconditioned", [False, True])

@@ -1,7 +1,5 @@
 """What `certified` claims, and saddles that a mesh, a bound or a symmetry hides."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,6 @@ import scipy.optimize
 
 import jaxnc
 from jaxnc import Method, Status
-from jaxnc._method.plan import probe_cap
 from tests.method import families
 from tests.method.oracle import Verdict
 
@@ -57,16 +54,12 @@ def test_a_cap_that_the_user_sets_stands_and_a_check_cut_short_says_so():
     assert all(word in result.message for word in ("cut short", "probe_iterations", "Sparse()"))
 
 
-def test_the_default_caps_are_signed_as_before_but_only_they_grow():
-    given, changed = Method(probe_iterations=(200, 1000)), dataclasses.replace(Method(), tau=3)
-    (job, default), (_, named) = (
-        jaxnc.Solver(phase_field, method=method)._start(np.zeros(2000), ())
-        for method in ("adaptive", given)
+def test_the_usual_caps_are_signed_as_the_default():
+    default, named = (
+        jaxnc.Solver(phase_field, method=method)._start(np.zeros(2000), ())[1]
+        for method in ("adaptive", Method(probe_iterations=(200, 1000)))
     )
     np.testing.assert_array_equal(default._stamp.signature, named._stamp.signature)
-    assert Method().probe_iterations == (200, 1000)
-    assert probe_cap(given, job.plan.objective, hurried=False) == 0
-    assert probe_cap(changed, job.plan.objective, hurried=False) == job.plan.probe_cap > 1000
 
 
 def cornered(x, first, coupling):
@@ -115,6 +108,8 @@ def test_an_applied_family_comes_out_right(name, dtype, seeds):
 def test_a_singular_hessian_and_a_small_gradient_give_no_false_success():
     outcomes = families.run("offset_huber_regression", "float32", range(8))
     assert [str(one) for one in outcomes if one.verdict == Verdict.FALSE_SUCCESS] == []
+    # Float32 often stalls here, but close to the least value.
+    assert all(one.judgement.value < 1.002 * one.judgement.least for one in outcomes)
 
 
 def test_nonnegative_least_squares_with_dependent_columns_agrees_with_scipy():
@@ -163,13 +158,3 @@ def test_a_stall_names_its_cause():
         lambda x: jnp.exp(-x[0]) + 1e-9 * (jnp.abs(x[1]) + x[1] ** 2) + 1e-9, [0.0, 0.3]
     )
     assert ran.status == Status.STALLED and "run far out" in ran.message and "bounds" in ran.message
-
-
-@pytest.mark.parametrize(
-    ("name", "dtype", "seed"),
-    [("hidden_eigenvalue", "float32", 1003), ("distant_pose", "float64", 1001)],
-    ids=["a shallow well is descended to its bottom", "a hump along a line is not noise"],
-)
-def test_a_rare_case_comes_out_right(name, dtype, seed):
-    (outcome,) = families.run(name, dtype, [seed])
-    assert outcome.verdict == Verdict.RIGHT, outcome

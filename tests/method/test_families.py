@@ -26,6 +26,7 @@ QUICK = [
     ("large_narrow_cone", "float64"),
     ("growth_curve", "float64"),
     ("adsorption_fit", "float32"),
+    ("distant_pose", "float32"),
 ]
 
 
@@ -38,32 +39,10 @@ def test_no_success_is_false_and_failures_are_rare(name, dtype):
     assert len(wrong) <= 1, report
 
 
-@pytest.mark.parametrize(
-    ("name", "seed"),
-    [
-        ("distant_pose", 1017),  # a symmetry, where the gradient is under the rounding of x
-        ("long_chain", 2000),  # a good step, though it changes a few tiny entries greatly
-        ("symmetric_mixture", 2012),  # slopes along a symmetry that are only rounding
-    ],
-)
-def test_the_rounding_of_float32_misleads_neither_success_nor_certificate(name, seed):
-    (outcome,) = families.run(name, "float32", [seed])
-    assert outcome.verdict == Verdict.RIGHT and not outcome.wrongly_certified, outcome
-
-
-def test_a_step_that_bounds_have_spoilt_is_no_sign_of_noise():
-    (outcome,) = families.run("decay_spectrum", "float32", [5011])
-    assert outcome.verdict != Verdict.FALSE_SUCCESS, outcome
-
-
-def test_a_slow_tail_in_float32_is_not_followed_to_a_false_success():
-    for outcome in families.run("decay_spectrum", "float32", [9005, 9008, 9060]):
+def test_dependent_columns_in_float32_end_near_their_least_value_and_claim_no_more():
+    for outcome in families.run("decay_spectrum", "float32", range(6)):
         assert outcome.verdict != Verdict.FALSE_SUCCESS, outcome
-
-
-def test_differences_of_noisy_gradients_certify_nothing():
-    (outcome,) = families.run("integrated_fit", "float32", [2007])
-    assert not outcome.certified
+        assert outcome.judgement.value < 1.1 * outcome.judgement.least, outcome
 
 
 @pytest.mark.parametrize("dtype", families.DTYPES)

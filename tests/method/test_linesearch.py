@@ -1,4 +1,4 @@
-"""The line searches, on functions of x[0] from 0. The direction also moves an unused x[1]."""
+"""The line searches, on functions of x[0] from 0."""
 
 import functools
 
@@ -9,12 +9,11 @@ import pytest
 
 from jaxnc._method import rules
 from jaxnc._method.bounds import Box
-from jaxnc._method.linesearch import ApproximateWolfe, Armijo
-from jaxnc._method.records import Direction, Line, Mode, Point
+from jaxnc._method.linesearch import Allowance, ApproximateWolfe, Armijo
+from jaxnc._method.records import Direction, Line, Point
 
 MU = 1e-3
 TERMS = {"first": 1.0, "longest": 1e6, "cost": 1000, "noise": 0.0, "after_cg": False}
-TERMS |= {"random": False}
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -26,13 +25,12 @@ def _searched(by, curve, upper, coefficients, wall, kind, terms):
         return fun(x), [], jax.grad(fun)(x)
 
     box = upper and Box([jnp.full(2, -jnp.inf)], [jnp.full(2, upper)])
-    search = by(lambda x: (fun(x), []), value_and_grad, box, 0.5, MU, curve, 2.0**-52, True)
+    search = by(lambda x: (fun(x), []), value_and_grad, box, 0.5, MU, curve, 2.0**-52)
     origin = Point([jnp.zeros(2)], *value_and_grad([jnp.zeros(2)]))
     line = Line(kind, [jnp.ones(2)], jnp.ones(()), coefficients[1], 2 * coefficients[2])
-    limits = {"cost_left": terms["cost"], "max_distance": terms["longest"], "noise": terms["noise"]}
-    mode = Mode(**dict.fromkeys(Mode._fields) | limits | {"checking": terms["random"]})
+    allowance = Allowance(terms["cost"], terms["longest"], terms["noise"])
     line = line._replace(arc=curve and line)
-    return search(origin, line, terms["first"], mode, terms["after_cg"])
+    return search(origin, line, terms["first"], allowance, terms["after_cg"])
 
 
 def searched(by, powers, kind=Direction.NEWTON, wall=(np.inf, 0), curve=None, upper=None, **terms):
@@ -167,9 +165,3 @@ def test_a_curve_is_searched_by_more_and_sorensens_test(by):
 def test_a_step_stops_on_the_bound_that_it_meets():
     found = searched(ApproximateWolfe, parabola(1), upper=0.3)
     assert found.accepted and found.point.x[0][0] == 0.3
-
-
-def test_a_random_direction_leaves_out_the_entries_that_the_loss_ignores():
-    found = searched(ApproximateWolfe, {2: -1, 4: 0.5}, Direction.NEGATIVE_CURVATURE, random=True)
-    assert found.point.x[0][0] == 1 and found.point.x[0][1] == 0
-    assert searched(ApproximateWolfe, parabola(1)).point.x[0][1] == 1

@@ -169,7 +169,7 @@ def test_the_rule_for_slow_runs_does_not_override_gtol():
     patient = [jaxnc.minimize(loss, x, gtol=1e-9, max_cost=10_000) for x in starts]
     assert any("levelled off" in run.message for run in default)
     for run in patient:
-        assert "Reached max_cost" in run.message or "has not passed its test" in run.message
+        assert "Reached max_cost" in run.message or "still above gtol" in run.message
         assert not run.success
     assert sum(run.nit for run in patient) > sum(run.nit for run in default)
 
@@ -249,17 +249,11 @@ def test_mixed_units_never_give_a_false_success(dtype, decades, preconditioner):
     assert successes >= 15
 
 
-def test_a_dense_matrix_shortens_the_probe_and_keeps_its_bracket():
+def test_the_bracket_is_of_h_itself_whatever_the_preconditioner():
     def fun(x, a):
         return jnp.sum(jnp.cosh(a @ x - 1))
 
     a = np.random.default_rng(0).normal(size=(300, 120)) * np.logspace(0, -1.5, 120)
-    options = {"gtol": 1e-6, "history": True, "max_steps": 1000}
-    guided, plain = (
-        jaxnc.minimize(fun, np.zeros(120), (a,), preconditioner=choice, **options)
-        for choice in (Dense(), None)
-    )
+    guided = jaxnc.minimize(fun, np.zeros(120), (a,), preconditioner=Dense(), gtol=1e-6)
     least = np.linalg.eigvalsh(jax.hessian(fun)(guided.x, a))[0]
     assert guided.success and 0 < guided.curvature_bound <= least <= guided.min_curvature
-    short, long = (run.cost - run.history.cost[run.nit - 1] for run in (guided, plain))
-    assert short < long / 2

@@ -13,7 +13,7 @@ def problem_at(grad, radius=1.0):
     """A problem with this gradient, and no objective."""
     key, zero, norm = jnp.zeros(2, "uint32"), jnp.int32(0), vectors.norm(grad)
     limits = {"radius": radius, "max_distance": jnp.inf, "cost_left": zero + 10**9}
-    point = (grad, norm, grad, norm, None, None, None)
+    point = (grad, norm, grad, norm, None, None)
     return Subproblem(None, None, *point, **limits, alone=jnp.bool_(True), key=key, stream=zero)
 
 
@@ -28,4 +28,4 @@ def problem_of(fun, x, *args, **options):
 def update_of(w, y, grad, expected=jnp.nan):
     """The update of one whole step along −Mg."""
     pair, one, no = Pair(w, y, jnp.asarray(expected)), jnp.ones(()), jnp.bool_(False)
-    return Update(pair, pair, jnp.int32(1), grad, no, ~no, one, one, eps=1e-16)
+    return Update(pair, ~no, grad, no, ~no, one, one, eps=1e-16)

@@ -135,7 +135,7 @@ def test_a_pattern_may_have_any_sparse_form_and_is_copied():
 
 
 def test_a_pattern_is_in_the_order_of_ravel_pytree():
-    x0 = {"a": jnp.arange(2), "b": jnp.ones(2, complex), "c": 3, "d": jnp.ones(2)}
+    x0 = {"a": jnp.arange(2), "b": jnp.ones(2, complex), "c": True, "d": jnp.ones(2)}
     assert len(ravel_pytree(x0)[0]) == 7
     kind = Sparse(scipy.sparse.coo_array(([1], ([3], [5])), (7, 7)))
     found = entries_of(lambda x: jnp.abs(x["b"][1] - x["d"][0]) ** 2, x0, kind=kind)

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnc
-from jaxnc._api import donation
 from jaxnc._tracing import jacobian
 
 
 def describe_runs():
     """Print the preconditioner and a digest of the lowered loop. Equal programs give equal bits."""
-    jacobian._CHUNK_ENTRIES, donation._LEAST_BYTES = 1, np.inf
+    jacobian._CHUNK_ENTRIES = 1
 
     def describe(fun, x0, data):
         job, state = jaxnc.Solver(fun)._start(x0, (data,))

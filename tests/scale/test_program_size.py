@@ -5,10 +5,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import optax
 import pytest
 from jax.extend import core
 
 import jaxnc
+from jaxnc._benchmark import compiled_solvers
+from jaxnc._method import programs
+from jaxnc._method.records import Tally
+from jaxnc._method.solve import Request, converge
 from jaxnc.preconditioners import Dense, Hessian, LimitedMemory
 
 PROBE_CAP = 777  # marks the array in which CG stores the Lanczos matrix
@@ -88,11 +93,14 @@ either_rule = pytest.mark.parametrize("gtol", [1e-5, None])
 
 @either_rule
 def test_an_accelerator_waits_at_few_predicates_in_a_descent(gtol):
-    outer, descent, *_ = everywhere = predicates(large_solve(gtol), "cuda")
-    inside = predicates(descent.params["body_jaxpr"], "cuda")
-    assert any(eqn is descent for eqn in outer.params["body_jaxpr"].eqns)
-    assert len([descent, *inside]) <= 9
-    assert len(everywhere) - len([descent, *inside]) <= 3  # these are met once for each descent
+    def holds_the_step(eqn):
+        body = eqn.params.get("body_jaxpr")
+        return body and any("step" in str(inner.source_info.name_stack) for inner in body.eqns)
+
+    everywhere = predicates(large_solve(gtol), "cuda")
+    descent = next(filter(holds_the_step, everywhere))
+    assert len([descent, *predicates(descent.params["body_jaxpr"], "cuda")]) <= 3
+    assert len(everywhere) <= 18  # the others are met once for each descent, or less often
 
 
 @either_rule
@@ -105,7 +113,7 @@ def test_only_a_cpu_gets_loops_of_one_trip(gtol):
 def test_on_an_accelerator_cg_has_no_predicate_in_its_body(gtol):
     def writes_a_row(eqn):
         shapes = [result.aval.shape for result in eqn.outvars]
-        return eqn.primitive.name == "dynamic_update_slice" and shapes == [(PROBE_CAP, 2)]
+        return eqn.primitive.name == "dynamic_update_slice" and shapes == [(PROBE_CAP + 1, 2)]
 
     bodies = [eqn.params.get("body_jaxpr") for eqn in predicates(large_solve(gtol), "cuda")]
     *_, innermost = (b for b in bodies if b and any(map(writes_a_row, equations(b, "cuda"))))
@@ -116,3 +124,25 @@ def test_a_vast_cap_on_the_probe_builds_no_vast_matrix():
     method = jaxnc.Method(probe_iterations=(200_000, 200_000))
     solve = jax.make_jaxpr(lambda x: jaxnc.minimize(lambda x: x @ x, x, method=method).x)
     assert "[100000,100000]" not in str(solve(jnp.ones(100_000)))
+
+
+def network(layers, inputs):
+    fit = jnp.mean((jnp.tanh(inputs @ layers[0]) @ layers[1] - jnp.sin(inputs[:, 0])) ** 2)
+    return fit + 1e-3 * optax.tree.norm(layers, squared=True)
+
+
+def test_the_default_programs_stay_small_beside_optaxs():
+    x0, args = [jnp.ones((20, 12)), jnp.ones(12)], (jnp.ones((500, 20)),)
+    job, state = jaxnc.Solver(network)._start(x0, args)
+    request = Request.until(Tally(jnp.int32(0), jnp.int32(0)))
+    peer = functools.partial(compiled_solvers.run_peer, compiled_solvers.optax_lbfgs(network))
+
+    def size(function, *arguments):
+        return sum(1 for _ in equations(jax.make_jaxpr(function)(*arguments), "cpu"))
+
+    optaxs = size(peer, x0, args, 100)
+    first = size(
+        lambda it: programs.as_one(converge, job.plan, it, job.given, request), state._iterate
+    )
+    whole = size(lambda x0: jaxnc.minimize(network, x0, args).x, x0)
+    assert first <= 5.4 * optaxs and whole <= 7.1 * optaxs, (first / optaxs, whole / optaxs)

@@ -207,7 +207,9 @@ def scrambled(state):
     def drawn(leaf):
         return random.normal(size=leaf.shape) if leaf.dtype == np.float64 else leaf
 
-    return state._with(jax.device_put(jax.tree.map(drawn, state._iterate)))
+    return state._with(
+        jax.device_put(jax.tree.map(drawn, state._iterate)._replace(layout=state._iterate.layout))
+    )
 
 
 def by_piece(state):

@@ -15,8 +15,10 @@ import jaxnc
 from jaxnc import checkpoint
 from jaxnc._api.stored import arrays_of
 from jaxnc._linalg import vectors
-from jaxnc._method.records import Doubt, Ending, Phase
+from jaxnc._method.records import Doubt
+from jaxnc._method.state import LAYOUT
 from jaxnc._precondition import dense, limited_memory
+from jaxnc._storage import folder as save_folder
 from jaxnc._storage import schema, stamping
 from jaxnc._storage.checksums import by_name
 from jaxnc.adapters.optax import adaptive
@@ -27,19 +29,20 @@ from tests.checkpoints.write import ARGS, start
 FIRST = write.HERE / "format-1-cases"
 LATER = sorted(set(write.HERE.glob("format-*-cases")) - {FIRST})
 STATES = sorted(write.HERE.glob("format-*-states"))
-# Where the carry now holds what format 1 held elsewhere.
+# The names under which formats 1 to 3 stored the working memory of their loops.
+WORKING = {"phase", "pending", "rounds", "first_size", "gained", "travelled", "idle", "noise"}
+WORKING |= {"largest_grad", "least_grad", "trigger", "sigma", "radius", "budget", "surprise"}
+WORKING |= {"wait", "rate", "gain", "reach"}
+# Where the loop's state now holds what format 1 held elsewhere.
 MOVED = {
-    "memory.budget": "control.cg_limit",
-    "memory.surprise": "control.model_error",
-    "memory.gain": "control.reduction",
-    "memory.": "control.",
-    "watch.": "progress.",
-    "phase": "progress.phase",
-    "ending": "progress.ending",
+    "watch.first_fun": "first_fun",
     "min_curvature": "certificate.least",
     "curvature_bound": "certificate.bound",
 }
-PHASES = {1: Phase.STEP, 2: Phase.VERIFY, 3: Phase.VERIFY, 4: Phase.PROBE, 5: Phase.VERIFY}
+
+
+def is_working(name):
+    return name in WORKING or name.startswith(("window.", "working.")) or name == "layout"
 
 
 def part(path, prefix):
@@ -58,7 +61,7 @@ def fresh(case):
 
 
 def assert_whole(iterate, space, old, file):
-    """Every leaf of format 1 is where today's loop looks for it."""
+    """All that a user stored in format 1 is where today's loop looks for it."""
     pieces = jax.tree.map(
         lambda node: space.pieces(node) if isinstance(node, list) and node else node,
         iterate,
@@ -66,17 +69,12 @@ def assert_whole(iterate, space, old, file):
     )
     new = by_name(pieces)
     for path, leaf in old.items():
-        if path == "phase":
-            leaf = np.int32(PHASES[int(leaf)])
-        elif path == "watch.pending" and old["phase"] == 4 and leaf == Ending.RUNNING:
-            leaf = np.int32(Ending.PASSED)
-        elif path == "watch.probe_products":
-            continue
-        was = next((was for was in MOVED if path.startswith(was)), "")
-        found = new[MOVED.get(was, "") + path.removeprefix(was)]
-        missing_marked = np.nan_to_num(leaf, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        np.testing.assert_array_equal(found, missing_marked, path, strict=True)
-    assert iterate.progress.reduction == old["watch.first_fun"] - old["point.fun"] > 0
+        if path in MOVED or not path.startswith(("phase", "memory.", "watch.")):
+            missing_marked = np.nan_to_num(leaf, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+            np.testing.assert_array_equal(
+                new[MOVED.get(path, path)], missing_marked, path, strict=True
+            )
+    assert iterate.progress.gained == old["watch.first_fun"] - old["point.fun"] > 0
     assert not any(np.isnan(leaf).any() for leaf in new.values())
 
     def times(v):
@@ -91,26 +89,30 @@ def assert_whole(iterate, space, old, file):
 
 
 def assert_holds(state, leaves):
-    """Every stored array is in the state, but for format 2's count of a check's rounds."""
-    stored = {n: a for n, a in leaves.items() if "_stamp" not in n and n != "rounds"}
+    """Every stored array is in the state, but for the working memory of another loop."""
+    same_loop = np.all(leaves.get("layout") == LAYOUT)
+    stored = {
+        n: a for n, a in leaves.items() if "_stamp" not in n and (same_loop or not is_working(n))
+    }
     arrays = schema.flat(arrays_of(state))
     chex.assert_trees_all_equal({name: arrays[name] for name in stored}, stored)
+    added = {name for name in arrays.keys() - stored.keys() if not is_working(name)}
     if leaves["_stamp.format"].max() == 2:
-        assert np.all(arrays["doubt"] == Doubt.UNCHECKED)
+        assert added == {"doubt", "seconds"} and np.all(arrays["doubt"] == Doubt.UNCHECKED)
     else:
-        assert arrays.keys() == stored.keys()
+        assert not added
 
 
 def assert_optax_holds(state, leaves, case):
-    """The same, where the loop's leaves are numbered. The layout of their format names them."""
+    """The same, where the loop's leaves are numbered. A `State` of their format names them."""
     arrays, stored = schema.flat(schema.named(iterate_in(state, case)[0])), dict(leaves)
-    names = list(arrays)
-    if stored.pop("carried.stamp.format") == 2:
-        names = [name for name in names if name not in ("noise", "trigger", "doubt", "seconds")]
-        names.insert(names.index("pending") + 1, "rounds")
+    file = write.HERE / f"format-{stored.pop('carried.stamp.format')}-states" / "done.npz"
+    names = [name for name in part(file, "leaves") if "_stamp" not in name]
+    names[names.index("key") : names.index("key")] = [n for n in arrays if "preconditioner" in n]
     numbered = [stored.pop(path) for path in leaves if ".leaves." in path]
     for name, array in zip(names, numbered, strict=True):
-        np.testing.assert_array_equal(arrays.get(name, array), array, name, strict=True)
+        if not is_working(name):
+            np.testing.assert_array_equal(arrays[name], array, name, strict=True)
     chex.assert_trees_all_equal({path: by_name(state)[path] for path in stored}, stored)
 
 
@@ -119,7 +121,9 @@ def assert_answer(name, status, fun, folder=FIRST):
     if np.all(answer["status"] == jaxnc.Status.CONVERGED):
         assert np.all(status == jaxnc.Status.CONVERGED)
         floor = 1e-9 if fun.dtype == np.float32 else 1e-14
-        np.testing.assert_allclose(fun, answer["fun"], rtol=1e-6, atol=floor)
+        # Where the least value is 0, a later release may come closer to it.
+        best = np.where(answer["fun"] < 1e-9, np.clip(fun, 0, answer["fun"]), answer["fun"])
+        np.testing.assert_allclose(fun, best, rtol=1e-6, atol=floor)
     else:  # the kinks of a ReLU network end every run a little differently
         assert status == answer["status"]
         np.testing.assert_allclose(fun, answer["fun"], rtol=1e-2)
@@ -276,24 +280,24 @@ def test_an_optax_state_of_format_1_opens_whole_and_runs_to_its_answer(name):
     chex.assert_trees_all_equal(update(part(file, "params"), from_abstract)[0], params)
     if name != "optax-fresh":  # the release's checksum is not today's, yet the run goes on
         iterate = iterate_in(state, case)[0]
-        assert iterate.progress.first_fun == old["watch.first_fun"]
-        assert iterate.progress.travelled > old["watch.travelled"]
+        assert iterate.first_fun == old["watch.first_fun"]
         assert iterate.spent.nit == old["counts.nit"] + 1
     state = to_the_end(update, params, state)[1]
     assert_answer(name, state.status, state.value)
 
 
-def test_a_migrated_optax_state_notices_another_objective():
+@pytest.mark.parametrize("ending", [0, 70], ids=["done", "running"])
+def test_a_migrated_optax_state_goes_by_the_objective_that_it_gets(ending):
     name, case = "optax-auto", cases.OPTAX_STATES["optax-auto"]
-    (optimiser, update), params = optax_run(name), part(FIRST / f"{name}.npz", "params")
-    paths = list(part(FIRST / f"{name}.npz", "leaves"))
-    for path in ("carried.leaves.2", "carried.leaves.3", "carried.landing.0"):  # f, g, and x
-        leaves = leaves_of(name)
-        leaves[paths.index(path)] = leaves[paths.index(path)] * (1 + 1e-6)
-        state = update(params, checkpoint.migrate(leaves, optimiser.init(params)))[1]
-        iterate = iterate_in(state, case)[0]
-        assert iterate.spent.nit == 1
-        np.testing.assert_allclose(iterate.progress.first_fun, case.fun(params), rtol=1e-12)
+    other = case._replace(fun=lambda x: 3 + cases.valley(optax.tree.scale(2.0, x)))
+    (optimiser, update), file = cases.optax_update(other), FIRST / f"{name}.npz"
+    leaves, params = leaves_of(name), part(file, "params")
+    leaves[list(part(file, "leaves")).index("carried.leaves.7")] = np.int32(ending)
+    assert list(part(file, "iterate"))[7] == "ending"
+    params, state = update(params, checkpoint.migrate(leaves, optimiser.init(params)))
+    assert state.value == pytest.approx(other.fun(params)) and not state.done
+    state = to_the_end(update, params, state)[1]
+    assert state.status == jaxnc.Status.CONVERGED and state.value == pytest.approx(3)
 
 
 def test_under_auto_an_optax_update_goes_on_with_the_stored_kind():
@@ -434,17 +438,43 @@ def test_a_later_optax_state_opens_whole_in_any_phase_and_runs_to_its_answer(fol
     assert_answer(name, state.status, state.value, folder)
 
 
-def test_a_new_layout_needs_a_new_format():
+def test_a_new_layout_needs_a_new_format_or_a_new_tag():
     stored = (write.HERE / f"format-{stamping.FORMAT}" / "layout.txt").read_text().splitlines()
-    assert write.layout() == stored, "The stored form has changed: see docs/checkpoints.md"
+    today = write.layout()
+    if today[-1] != stored[-1]:
+        today, stored = (
+            [a for a in text if not a.startswith("working")] for text in (today, stored)
+        )
+    assert today == stored, "The stored form has changed: see docs/architecture.md"
+
+
+@pytest.mark.parametrize("more", [-3, 0, 2])
+def test_the_working_memory_of_another_loop_is_rebuilt(more, tmp_path):
+    case = cases.STATES["dense"]
+    solver, like = case.solver(), fresh(case)
+    state = solver.step(solver.step(solver.init(case.start())))
+    named = schema.flat(arrays_of(state))
+    kept = {name: array for name, array in named.items() if not is_working(name)}
+    count = len(named) - len(kept) - 1 + more
+    foreign = kept | {f"working.other{i}": np.asarray(i, "int32") for i in range(count)}
+    foreign["layout"] = np.asarray(LAYOUT + 1)
+    save_folder.write(tmp_path, foreign | {"_stamp": state._stamp._asdict()})
+    opened = checkpoint.restore(tmp_path, like)
+    chex.assert_trees_all_equal(
+        checkpoint.migrate([*foreign.values(), *state._stamp], like), opened
+    )
+    assert_holds(opened, foreign | {"_stamp.format": state._stamp.format})
+    assert opened._iterate.layout == LAYOUT
+    result = solver.result(solver.run(opened))
+    assert result.certified and result.fun < 1e-14
 
 
 def test_every_leaf_of_the_carry_needs_a_name(monkeypatch):
     iterate = write.solver()._start(start(), ARGS)[1]._iterate
     assert len(schema.flat(schema.named(iterate))) == len(jax.tree.leaves(iterate))
     assert len(set(schema.NAMES.values())) == len(schema.NAMES)
-    monkeypatch.delitem(schema.NAMES, "progress.idle")
-    with pytest.raises(LookupError, match=r"progress\.idle has no name"):
+    monkeypatch.delitem(schema.NAMES, "seconds")
+    with pytest.raises(LookupError, match="seconds has no name"):
         schema.named(iterate)
 
 

@@ -48,7 +48,7 @@ def solve(run: Callable[[Job, State], State], job: Job, state: State) -> Result:
     given = job.given._replace(inputs=inputs, bounds=bounds)
     given, state = jax.tree.map(_held_fixed, (given, state))
     fixed, job = given.inputs, job._replace(given=given, consumes=True)
-    state = state._with(job.start(state._iterate, state._iterate.point.x))
+    state = state._with(job.begin(state._iterate))
     result = job.result(run(job, state))
     inputs = inputs._replace(fun=[*inputs.fun, *jax.tree.leaves(bounds)])
     if has_closed_rules or not is_traced(inputs.fun):

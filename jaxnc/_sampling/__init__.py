@@ -1,0 +1,1 @@
+"""A run on a growing sample of the rows. It is a client of the solver."""
