@@ -25,7 +25,7 @@ test-all: test
 
 # The code of these tests reads jaxprs or relies on the compiler, which change with JAX's version.
 VERSIONED_TESTS = tests/tracing tests/adapters tests/linalg/test_backend.py \
-	tests/scale/test_program_size.py
+	tests/scale/test_program_size.py "tests/test_docs.py::test_the_examples_run[sparse.md]"
 
 test-versioned: $(VENV)/installed-test
 	$(PYTEST) --quick-compile $(VERSIONED_TESTS)

@@ -12,7 +12,7 @@ gc.set_threshold(100_000)
 SLOW = {
     "adapters": "optax optimistix",
     "api": "bounds covariance eigenpairs implicit interrupt memory not_finite practical_stops"
-    " progress robust spectral_density stale_rules transformations",
+    " progress robust sparse_errors spectral_density stale_rules transformations",
     "benchmark": "batch bounded_race burgers demo first_call sampled scaling sparse",
     "method": "box check endings families hard_cases invariants paper reported_cases sampling"
     " stopping",
@@ -45,12 +45,6 @@ def pytest_configure(config):
 def nnx():
     """Flax imports private parts of JAX, so it may not work with the newest one."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
-
-
-@pytest.fixture
-def asdex():
-    """So does asdex, which `Sparse` needs to detect a pattern."""
-    return pytest.importorskip("asdex", exc_type=ImportError)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -64,8 +64,6 @@ def test_the_examples_run(page, default_jax, tmp_path, monkeypatch, request):
         try:
             if "nnx." in code:
                 request.getfixturevalue("nnx")
-            if "Sparse()" in code:
-                request.getfixturevalue("asdex")
             exec(compile(code, str(page), "exec"), vars(session))
         except pytest.skip.Exception as reason:
             skipped = reason  # the page's other blocks still run

@@ -9,7 +9,6 @@ FIRST_USES = {
     "matplotlib": "jaxnc.plots.convergence(result)",
     "scikit-learn": "jaxnc.problems.get('classifier')",
     "optimistix": "jaxnc.adapters.optimistix.Adaptive(1e-6, 1e-6)",
-    "asdex": "jaxnc.minimize(fun, x0, preconditioner=jaxnc.preconditioners.Sparse())",
     "tqdm": "jaxnc.minimize(fun, x0, history=True, progress=True)",
     "orbax-checkpoint": "jaxnc.checkpoint.save('state', jaxnc.Solver(fun, history=True).init(x0))",
 }
@@ -18,7 +17,7 @@ FIRST_USES = {
 SCRIPT = """
 import json, sys
 
-optional = "asdex diffrax equinox flax matplotlib optimistix orbax sklearn threadpoolctl tqdm"
+optional = "diffrax equinox flax matplotlib optimistix orbax sklearn threadpoolctl tqdm"
 for name in optional.split():
     sys.modules[name] = None  # its import now fails
 

@@ -103,8 +103,8 @@ OLDER_CHECK = (
 FLOAT64 = "Or try float64."
 PATTERN_MISSED = (
     "The pattern of Sparse misses entries of the Hessian here, or the products are too inexact. So "
-    "the check proves nothing, and this may be a saddle. Add the entries, or let Sparse() detect "
-    "them."
+    "the check proves nothing, and this may be a saddle. Give Sparse(pattern=...) with "
+    "those entries."
 )
 SPARSE = (
     "If each term of the loss involves only a few parameters, as on a mesh, "

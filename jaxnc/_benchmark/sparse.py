@@ -16,8 +16,9 @@ import jaxnc
 from jaxnc._benchmark import stepping
 from jaxnc._benchmark.scipy_solvers import ScipyRunner
 from jaxnc._benchmark.solvers import OURS, REFERENCE
+from jaxnc._benchmark.superlu import SuperLURunner
 from jaxnc._benchmark.text import Table, cell, milliseconds, note
-from jaxnc._benchmark.timing import best_times, compile_cold, timed
+from jaxnc._benchmark.timing import Runner, best_times, compile_cold, timed
 from jaxnc.preconditioners import Sparse
 from jaxnc.problems import Problem
 
@@ -73,7 +74,7 @@ def _solved(problem: Problem, sparse: Sparse) -> _Ours:
 
 
 def grown(problem: Problem, repeats: int = 3) -> dict[str, Any]:
-    """One whole run, with no peer. The pattern is given, since detection would fill the memory."""
+    """One whole run, with no peer. The pattern is given."""
     note(f"sparse-scaling: {problem.name} at n = {optax.tree.size(problem.x0):,}")
     pattern = _grid(problem.x0.shape, _REACH[problem.name])
     program, record = _solved(problem, Sparse(pattern))
@@ -102,7 +103,10 @@ def measure(problem: Problem, seconds: float = SECONDS, repeats: int = 3) -> dic
     nudged = dataclasses.replace(problem, x0=start)
 
     lbfgs = stepping.contenders(problem.fun, gtol=0)[REFERENCE]
-    runners = {f"scipy-{m.lower()}": ScipyRunner(nudged, m, target) for m in _SCIPY_METHODS}
+    runners: dict[str, Runner] = {
+        f"scipy-{m.lower()}": ScipyRunner(nudged, m, target) for m in _SCIPY_METHODS
+    }
+    runners["superlu"] = SuperLURunner(nudged, target)
     runs: dict[str, Any] = {REFERENCE: lbfgs.run_for(seconds, nudged, target)}
     runs |= {name: runner.run_within(seconds) for name, runner in runners.items()}
     evaluate = jax.jit(problem.fun)

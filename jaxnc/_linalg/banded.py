@@ -80,6 +80,11 @@ class Factor(NamedTuple):
             y -= contract(self.edge, border)
         return jnp.concatenate([_backward(self.panels, y), border])
 
+    def log_determinant(self) -> Array:
+        """Of LL'. Its gradient with respect to the matrix is the inverse, on the pattern."""
+        inverses = jnp.diagonal(self.panels, axis1=1, axis2=2)
+        return 2 * (jnp.sum(jnp.log(jnp.diagonal(self.corner))) - jnp.sum(jnp.log(inverses)))
+
 
 def factorise(matrix: Matrix, bandwidth: int, width: int) -> Factor:
     """Eliminate `width` columns at a time. A panel is filled in only when its turn comes."""

@@ -5,7 +5,7 @@ it outweighs the rounding error. What that hides is left to the iteration.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,12 +13,26 @@ from jax.scipy.linalg import cho_solve
 
 from jaxnc._linalg import backend, cholesky, vectors
 
-_FLOOR_GROWTH = 16
+FLOOR_GROWTH = 16
+
+
+class DampedInverse(Protocol):
+    """The inverse of J'J + E, however it is stored."""
+
+    @property
+    def damping(self) -> Array:
+        """E, as raised."""
+
+    @property
+    def units(self) -> Array:
+        """The diagonal that scales J's columns."""
+
+    def times(self, v: Array) -> Array: ...
 
 
 class Inverse(NamedTuple):
-    damping: Array  # E, as raised
-    units: Array  # the diagonal that scales J's columns
+    damping: Array
+    units: Array
     factors: cholesky.Factors | Array  # or a lower triangle
     wide: Array | None  # the scaled J, if it is JJ' that was factorised
 
@@ -94,9 +108,9 @@ def _factorised(matrix: Callable[[Array], Array], eps: float, like: Array) -> tu
     """The least floor that was tried for which `matrix(floor)` has a Cholesky factor, and that."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        floor = _FLOOR_GROWTH * carry[0]
+        floor = FLOOR_GROWTH * carry[0]
         lower = lax.linalg.cholesky(matrix(floor), symmetrize_input=False)
         return floor, lower, ~jnp.isfinite(lower[-1, -1]) & (floor < 1)
 
-    start = jnp.asarray(eps / _FLOOR_GROWTH, like.dtype), like, jnp.bool_(True)
+    start = jnp.asarray(eps / FLOOR_GROWTH, like.dtype), like, jnp.bool_(True)
     return lax.while_loop(lambda carry: carry[2], attempt, start)[:2]

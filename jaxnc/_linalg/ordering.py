@@ -12,6 +12,8 @@ from jaxnc._linalg.pattern import Pattern
 # in moving its square through memory.
 _PANEL, _WIDE_PANEL, _WIDE_BAND = 16, 30, 100
 _FEW_ENTRIES = 16  # a row with no more is never worth a place in the border
+_ROOTS, _SWEEPS = 16, 32
+_MOST_SEARCHED = 2**22  # entries; beyond them the search for a narrower band would take seconds
 
 
 class Ordering(NamedTuple):
@@ -54,18 +56,42 @@ def ordered(pattern: Pattern) -> Ordering:
 
 
 def _banded(matrix: Any, band: np.ndarray, border: np.ndarray) -> Ordering:
-    """The order of reverse Cuthill-McKee, or the given one, which on a grid is often better."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
+    """The order of reverse Cuthill-McKee, or the given one, which on a grid is often better.
+
+    On an irregular graph the band's width depends much on the root, so a wide one gets more tries.
+    """
+    from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
     inner = matrix[band][:, band]
-    entries = inner.tocoo()
+    starts, neighbours = inner.indptr[:-1], inner.indices
 
     def bandwidth(order: np.ndarray) -> int:
-        places = np.argsort(order)
-        return int(np.max(places[entries.row] - places[entries.col]))
+        places = _places(order)
+        return int(np.max(np.maximum.reduceat(places[neighbours], starts) - places))
 
-    order = min(np.arange(len(band)), reverse_cuthill_mckee(inner, True), key=bandwidth)
+    def rooted(root: int) -> np.ndarray:
+        reached = breadth_first_order(inner, root, return_predecessors=False)
+        return np.concatenate([reached, usual[~np.isin(usual, reached)]])
+
+    def centred(order: np.ndarray, _: int) -> np.ndarray:
+        """Each unknown moves to the middle of its two furthest neighbours."""
+        places = _places(order)[neighbours]
+        middles = np.minimum.reduceat(places, starts) + np.maximum.reduceat(places, starts)
+        return order[np.argsort(middles[order], kind="stable")]
+
+    usual = reverse_cuthill_mckee(inner, True)
+    order = min(np.arange(len(band)), usual, key=bandwidth)
+    if bandwidth(order) > _PANEL and inner.nnz <= _MOST_SEARCHED:
+        roots = usual[np.linspace(0, len(usual) - 1, _ROOTS).astype(int)]
+        order = min(order, *map(rooted, roots), key=bandwidth)
+        order = min(itertools.accumulate(range(_SWEEPS), centred, initial=order), key=bandwidth)
     return Ordering(band[order], border, max(bandwidth(order), 1))
+
+
+def _places(order: np.ndarray) -> np.ndarray:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return places
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,13 +116,21 @@ class Structure:
     def border(self) -> int:
         return len(self.unknowns) - self.columns.shape[1]
 
+    @property
+    def factor_size(self) -> int:
+        return len(self.unknowns) * (self.panel + self.bandwidth + self.border)
+
 
 def structure_of(pattern: Pattern, ordering: Ordering) -> Structure:
     band, border, bandwidth = ordering
     n, padded = pattern.size, ordering.padded
     inner = pattern.matrix[band][:, band]
     colours, places = np.empty(n, "int32"), np.empty(n, "int32")
-    colours[band] = _coloured(inner)
+    # By symmetry, an entry may be read in either of its rows. On an irregular graph it saves
+    # colours to take the shorter one, and on a grid it does not.
+    choices = np.zeros(len(band), int), np.diff(inner.indptr)
+    coloured = ((_coloured(inner, ranks), ranks) for ranks in choices)
+    colours[band], ranks = min(coloured, key=lambda pair: pair[0].max())
     first = int(colours[band].max()) + 1
     colours[border] = first + np.arange(len(border))
     places[band], places[border] = np.arange(len(band)), padded + np.arange(len(border))
@@ -111,27 +145,29 @@ def structure_of(pattern: Pattern, ordering: Ordering) -> Structure:
     sources = np.full(columns.shape, (first + len(border)) * n)
     columns[slot, row] = column
     # An entry and its mirror image have one source, so the matrix is symmetric to the last bit.
-    later, earlier = band[np.maximum(row, column)], band[np.minimum(row, column)]
-    sources[slot, row] = colours[earlier].astype("int64") * n + later
+    later, earlier = np.maximum(row, column), np.minimum(row, column)
+    pair = np.where(ranks[earlier] >= ranks[later], [later, earlier], [earlier, later])
+    read, seeded = band[pair]
+    sources[slot, row] = colours[seeded].astype("int64") * n + read
     sources = sources.astype(np.promote_types(np.min_scalar_type(-sources.max() - 1), "int32"))
     sizes = bandwidth, ordering.panel, first + len(border)
     return Structure(*sizes, colours, places, unknowns, columns, sources)
 
 
-def _coloured(matrix: Any) -> list[int]:
-    """The greedy colouring in which no row has two columns of one colour.
-
-    asdex has one too, but a pattern that is given must work without that package.
-    """
-    starts, neighbours = matrix.indptr.tolist(), matrix.indices.tolist()
-    in_row = [0] * matrix.shape[0]  # a bit for each colour that the row has
-    colours = []
-    for start, end in itertools.pairwise(starts):
-        rows, taken = neighbours[start:end], 0
+def _coloured(matrix: Any, ranks: np.ndarray) -> np.ndarray:
+    """A greedy colouring. A row shows its entries in the columns of at least its own rank, so no
+    other column in that row may have the colour of one of those."""
+    starts, neighbours, rank = matrix.indptr.tolist(), matrix.indices.tolist(), ranks.tolist()
+    # A bit for each colour that the row has, and for each that it shows.
+    present, shown, colours = ([0] * len(rank) for _ in range(3))
+    for column in np.argsort(-ranks, kind="stable").tolist():
+        rows, own, taken = neighbours[starts[column] : starts[column + 1]], rank[column], 0
         for row in rows:
-            taken |= in_row[row]
+            taken |= present[row] if own >= rank[row] else shown[row]
         lowest_free = ~taken & (taken + 1)
         for row in rows:
-            in_row[row] |= lowest_free
-        colours.append(lowest_free.bit_length() - 1)
-    return colours
+            present[row] |= lowest_free
+            if own >= rank[row]:
+                shown[row] |= lowest_free
+        colours[column] = lowest_free.bit_length() - 1
+    return np.array(colours)

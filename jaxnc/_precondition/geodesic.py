@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnc._linalg import backend
-from jaxnc._linalg.damped import Inverse
+from jaxnc._linalg.damped import DampedInverse
 from jaxnc._linalg.vectors import select
 
 GOOD_SHARE = 0.9  # of the predicted decrease; a step that gains this much needs no correction
@@ -26,7 +26,7 @@ class Valley(NamedTuple):
 
     fun: Array
     grad: Array
-    inverse: Inverse
+    inverse: DampedInverse
     # The value at x + s, and the product of the weighted residuals there with J at x.
     look: Callable[[Array], tuple[Array, Array]]
     allows: Callable[[Array], Array]  # whether x + s may be evaluated

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnc import _checks
 from jaxnc._checks import is_traced
@@ -18,23 +18,31 @@ from jaxnc._linalg.ordering import Structure
 from jaxnc._linalg.pattern import Pattern, digest
 from jaxnc._linalg.space import Space
 from jaxnc._linalg.vectors import LinearMap, Vector
-from jaxnc._precondition import sparse_factors
+from jaxnc._precondition import marquardt, sparse_factors, sparse_gram
+from jaxnc._precondition.marquardt import Damping
+from jaxnc._precondition.pairs import Update
 from jaxnc._precondition.protocol import (
     LARGEST_BYTES,
+    PRODUCT_HALF_COST,
+    Metric,
     Preconditioner,
     Subproblem,
     check_size,
     check_whole,
 )
-from jaxnc._precondition.sparse_factors import SparseFactors
+from jaxnc._precondition.sparse_factors import SparseFactors, fixed_normal
 from jaxnc._tracing.derivatives import Box
+from jaxnc._tracing.jacobian import residuals_of
 from jaxnc._tracing.objective import Inputs, Objective
 from jaxnc._tracing.parameters import Layout
-from jaxnc._tracing.sparsity import MOST_ENTRIES, Detector, undetectable
+from jaxnc._tracing.sparsity import Detector, undetectable
 
 _CACHE_SIZE = 8  # an analysis holds several numbers for each entry of H
-_SAMPLED_ROWS = 3
 _CLEAR_MISFIT = 1e-3  # as a share of the row; a run finds a smaller one, and gives no certificate
+
+
+class _State(NamedTuple):
+    damping: Damping  # used only for a sum of squares
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +50,12 @@ class Sparse(Preconditioner):
     """The Hessian itself, where it is sparse, as on a chain, a mesh or a graph.
 
     Each step takes a few products and Cholesky's factor of a band. So s, d and an exact certificate
-    are read from the factor, however ill-conditioned H is.
+    are read from the factor, however ill-conditioned H is. A sum of squares takes damped
+    Gauss-Newton steps from a factor of J'J, and H serves for the check.
 
     Attributes:
         pattern: Where H may have entries, in the order of `ravel_pytree(x0)`: a SciPy sparse matrix
-            or a `BCOO`. One triangle is enough. None detects it, which needs the extra `sparse`.
+            or a `BCOO`. One triangle is enough. None detects it.
         max_bytes: A larger factor is refused with an error. A run needs two to four times as much.
     """
 
@@ -60,28 +69,41 @@ class Sparse(Preconditioner):
         if not isinstance(self.pattern, Pattern | None):
             object.__setattr__(self, "pattern", _copied(self.pattern))
 
-    def _blank(self, x: Vector, space: Space) -> None:
+    def _blank(self, x: Vector, space: Space) -> _State:
         check_whole("preconditioner=Sparse()", x)
+        # More damping would hold back the slow modes of a chain or a graph for many steps. With
+        # less, the rounding of a large gradient would move a mesh that is not pinned.
+        weight = float(jnp.finfo(x[0].dtype).eps) ** 0.75
+        return _State(Damping.first(weight, space.size, x[0].dtype))
+
+    def _patience(self, n: int) -> int:
+        """For a fresh state. The prepared kind tells whether there are such steps."""
+        return marquardt.PATIENCE
 
     def _prepared(
         self, objective: Objective, inputs: Inputs, layout: Layout, x: Vector, box: Box | None
     ) -> "Analysed":
-        can_evaluate = not is_traced((inputs, x, box, jax.device_put(0)))
-        if self.pattern is not None:
-            kind = _analysed(_for_vector(self.pattern, layout), layout.dtype, self.max_bytes)
-            whole_numbers = [
-                a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.integer)
-            ]
-            if can_evaluate and not (passed := _slot((objective, kind, digest(*whole_numbers)))):
-                _refuse_missing(kind.structure, objective, inputs, x, box)
-                passed.append(True)
+        kind, residuals = self._analysis(objective, inputs, layout, x, box), residuals_of(objective)
+        if residuals is None or not residuals.has_products:
             return kind
-        detector = Detector.of(objective, inputs, x)
-        if not (found := _slot((detector, detector.key(inputs)))):
-            if can_evaluate and layout.space.size**2 > MOST_ENTRIES:
-                _refuse_dense(objective, inputs, x, box)
-            found.append(detector.pattern(inputs))
-        return _analysed(found[0], layout.dtype, self.max_bytes)
+        return AnalysedSquares(kind.pattern, kind.structure)
+
+    def _analysis(
+        self, objective: Objective, inputs: Inputs, layout: Layout, x: Vector, box: Box | None
+    ) -> "Analysed":
+        """The pattern is checked at x, whether it was given or detected."""
+        if detected := self.pattern is None:
+            pattern = Detector.of(objective, inputs, x).pattern(inputs)
+        else:
+            pattern = _for_vector(self.pattern, layout)
+        kind = _analysed(pattern, layout.dtype, self.max_bytes)
+        if is_traced((inputs, x, box, jax.device_put(0))):
+            return kind
+        whole_numbers = [a for a in jax.tree.leaves(inputs) if jnp.issubdtype(a.dtype, jnp.integer)]
+        if not (passed := _slot((objective, kind, () if detected else digest(*whole_numbers)))):
+            _refuse_missing(kind.structure, objective, inputs, x, box, detected)
+            passed.append(True)
+        return kind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,10 +133,36 @@ class Analysed(Preconditioner):
         # With a small shift, rounding errors along H's null space would keep the solve from ending.
         shift = objective.eps**0.25
         found = sparse_factors.factorised(
-            self.structure, objective, product, _normal(x), free, shift
+            self.structure, objective, product, fixed_normal(x), free, shift
         )
         d = found.scaling
         return lambda v: vectors.unravel(-d * found.newton_step(d * vectors.ravel(v)), v)
+
+
+@dataclasses.dataclass(frozen=True)
+class AnalysedSquares(Analysed):
+    """For a sum of squares. The descent factorises J'J, which has the pattern of H."""
+
+    _sizes_its_steps = True
+
+    def _patience(self, n: int) -> int:
+        return marquardt.PATIENCE
+
+    def _at(self, state: _State, problem: Subproblem) -> Metric:
+        residuals = residuals_of(problem.objective)
+        assert residuals is not None
+
+        def gram() -> marquardt.Gram:
+            product = residuals.gram_product(problem.inputs.fun, problem.x)
+            return sparse_gram.measured(self.structure, product, problem.x, problem.free)
+
+        half_cost = PRODUCT_HALF_COST * self.structure.products
+        model = marquardt.Model(residuals, gram, half_cost, marquardt.LOOKS[1], None)
+        metric = marquardt.metric(state.damping, problem, model, problem.alone)
+        return metric._replace(state=_State(metric.state))
+
+    def _learn(self, state: _State, update: Update) -> _State:
+        return _State(marquardt.learned(state.damping, update, update.eps))
 
 
 @functools.lru_cache(maxsize=_CACHE_SIZE)
@@ -183,46 +231,34 @@ def _for_vector(pattern: Pattern, layout: Layout) -> Pattern:
 
 
 def _refuse_missing(
-    structure: Structure, objective: Objective, inputs: Inputs, x: Vector, box: Box | None
+    structure: Structure,
+    objective: Objective,
+    inputs: Inputs,
+    x: Vector,
+    box: Box | None,
+    detected: bool,
 ) -> None:
     """A difference of gradients is too rough to be refused for its misfit."""
 
     def misfits(inputs: Inputs, x: Vector, box: Box | None) -> Array:
         product = objective.hessian(inputs, _inside(x, box), box)
-        _, sums, misfit = sparse_factors.measured(structure, product, _normal(x), exact=True)
+        _, sums, misfit = sparse_factors.measured(structure, product, fixed_normal(x), exact=True)
         return misfit > _CLEAR_MISFIT * sums + objective.eps**0.5 * jnp.max(sums)
 
     if objective.hvp_name == "finite-difference":
         return
     rows = np.flatnonzero(np.asarray(jax.jit(misfits)(inputs, x, box))[structure.places])
+    if len(rows) and detected:
+        raise undetectable(
+            f"the products at x0 have entries in {len(rows):,} rows that the gradient's program "
+            "does not show, as when hvp or a custom derivative rule disagrees with it"
+        )
     if len(rows):
         raise ValueError(
             f"pattern misses entries of the Hessian at x0, in {len(rows):,} rows, of which the "
             f"first is row {rows[0]:,}. It must be in the order of ravel_pytree(x0). Add the "
             "entries, or let Sparse() detect them."
         )
-
-
-def _refuse_dense(objective: Objective, inputs: Inputs, x: Vector, box: Box | None) -> None:
-    """Count the entries of a few rows, before asdex sets out to list them all."""
-    n = vectors.size(x)
-
-    def counts(inputs: Inputs, x: Vector, box: Box | None, rows: Array) -> Array:
-        product = objective.hessian(inputs, _inside(x, box), box)
-
-        def count(row: Array) -> Array:
-            axis = vectors.unravel((jnp.arange(n) == row).astype(x[0].dtype), x)
-            return jnp.sum(jnp.abs(vectors.ravel(product(axis))) > 0)
-
-        return lax.map(count, rows)
-
-    rows = np.random.default_rng(0).integers(n, size=_SAMPLED_ROWS)
-    if (entries := int(np.median(jax.jit(counts)(inputs, x, box, rows)))) * n > MOST_ENTRIES:
-        raise undetectable(f"it has {n:,} rows of about {entries:,} entries, which is too many")
-
-
-def _normal(like: Vector) -> Vector:
-    return vectors.random_normal(jnp.zeros(2, "uint32"), jnp.int32(0), like)
 
 
 def _inside(x: Vector, box: Box | None) -> Vector:

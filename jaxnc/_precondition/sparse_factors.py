@@ -40,9 +40,7 @@ def measured(structure: Structure, product: LinearMap, normal: Vector, exact: bo
     a column but not in its row, so the column of an unused row is left out.
     """
     # Were these constants in plain sight, the compiler would spend long in folding them.
-    colours, columns, sources = lax.optimization_barrier(
-        (structure.colours, structure.columns, structure.sources)
-    )
+    colours = lax.optimization_barrier(structure.colours)
     random, count = vectors.ravel(normal), structure.products
     random += jnp.sign(random)  # a small entry would hide its column
 
@@ -57,14 +55,20 @@ def measured(structure: Structure, product: LinearMap, normal: Vector, exact: bo
     empty = jnp.zeros((count + 1, len(random)), random.dtype)
     first = jnp.int32(0), empty, jnp.full(len(random), exact)
     _, products, used = lax.while_loop(lambda carry: carry[0] <= count, with_colour, first)
-    values = jnp.take(products[:-1].ravel(), sources, fill_value=0)
-    border = _reordered(structure, products[count - structure.border : -1])
+    matrix = assembled(structure, products[:-1])
+    matrix = matrix if exact else matrix.scaled(reordered(structure, used))
+    misfit = matrix.times(reordered(structure, random)) - reordered(structure, products[-1])
+    return Measured(matrix, matrix.absolute().times(jnp.ones_like(misfit)), jnp.abs(misfit))
+
+
+def assembled(structure: Structure, products: Array) -> banded.Matrix:
+    """The matrix that has these products, one for each colour."""
+    columns, sources = lax.optimization_barrier((structure.columns, structure.sources))
+    values = jnp.take(products.ravel(), sources, fill_value=0)
+    border = reordered(structure, products[structure.products - structure.border :])
     corner = border[:, columns.shape[1] :]
     border = border.at[:, columns.shape[1] :].set(corner / 2 + corner.T / 2)
-    matrix = banded.Matrix(values, columns, border)
-    matrix = matrix if exact else matrix.scaled(_reordered(structure, used))
-    misfit = matrix.times(_reordered(structure, random)) - _reordered(structure, products[-1])
-    return Measured(matrix, matrix.absolute().times(jnp.ones_like(misfit)), jnp.abs(misfit))
+    return banded.Matrix(values, columns, border)
 
 
 class SparseFactors(NamedTuple):
@@ -85,17 +89,17 @@ class SparseFactors(NamedTuple):
 
     @property
     def scaling(self) -> Array:
-        return self._restored(self.units)
+        return restored(self.structure, self.units)
 
     def newton_step(self, g: Array) -> Array:
-        return -self._restored(self.factor.solve(_reordered(self.structure, g)))
+        return -restored(self.structure, self.factor.solve(reordered(self.structure, g)))
 
     def least_curved(self) -> tuple[Array, Array]:
-        return self._restored(self.direction), self.curvature
+        return restored(self.structure, self.direction), self.curvature
 
     def spectrum(self, normal: Array, tolerance: Array, like: Vector) -> Spectrum:
         matrix, tolerance = self.matrix, jnp.maximum(tolerance, self.floor)
-        normal = jnp.where(self.units > 0, _reordered(self.structure, normal), 0)
+        normal = jnp.where(self.units > 0, reordered(self.structure, normal), 0)
         largest = jnp.max(self.units)
         units = vectors.ratio(self.units, largest)
 
@@ -129,13 +133,10 @@ class SparseFactors(NamedTuple):
             bound=jnp.where(self.complete, bound, -jnp.inf),
             singular=~regular,
             norm=self.norm,
-            soft=vectors.unravel(self._restored(self.units * soft), like),
+            soft=vectors.unravel(restored(self.structure, self.units * soft), like),
             soft_curvature=soft_curvature,
             scaled_least=jnp.minimum(soft_curvature, self.curvature),
         )
-
-    def _restored(self, v: Array) -> Array:
-        return v[lax.optimization_barrier(self.structure.places)]
 
 
 def factorised(
@@ -160,7 +161,7 @@ def factorised(
     units = first * lax.rsqrt(_or_one(sizes.scaled(first).row_maxima()))
     curvatures = jnp.where(sums > 0, 1 / units / units, 0)[structure.places]
     moves = jnp.ones(len(curvatures), bool) if free is None else vectors.ravel(free)
-    moves = _reordered(structure, moves)
+    moves = reordered(structure, moves)
     units = jnp.where(moves, units, 0)
     matrix = hessian.scaled(units).plus_diagonal((~moves).astype(units.dtype))
 
@@ -174,7 +175,7 @@ def factorised(
     # By Gershgorin's theorem, the greatest shift is enough.
     greatest = jnp.where(finite, 2 * jnp.maximum(jnp.max(scaled_sums), 1), least_shift)
     # An entry that f does not use must stay where it is, so d leaves it out.
-    start = jnp.where(sums > 0, _reordered(structure, vectors.ravel(normal)), 0)
+    start = jnp.where(sums > 0, reordered(structure, vectors.ravel(normal)), 0)
     found = _least_shifted(structure, matrix, start, first_shift, least_shift, greatest)
     figures = floor, complete, norm, curvatures, finite
     return SparseFactors(
@@ -267,9 +268,17 @@ def _dominant(apply: Callable[[Array], Array], start: Array) -> tuple[Array, Arr
     return _unit(vectors.contract(weights[:, -1], images)), values[-1]
 
 
-def _reordered(structure: Structure, v: Array) -> Array:
+def reordered(structure: Structure, v: Array) -> Array:
     unknowns = lax.optimization_barrier(structure.unknowns)
     return jnp.take(v, unknowns, axis=-1, fill_value=v.dtype.type(0).item())
+
+
+def restored(structure: Structure, v: Array) -> Array:
+    return v[lax.optimization_barrier(structure.places)]
+
+
+def fixed_normal(like: Vector) -> Vector:
+    return vectors.random_normal(jnp.zeros(2, "uint32"), jnp.int32(0), like)
 
 
 def _unit(v: Array) -> Array:

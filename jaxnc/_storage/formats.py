@@ -20,6 +20,8 @@ from jaxnc._storage.schema import WORKING, Named
 
 # The values of the arrays that an early format lacks. No check of theirs earns a certificate.
 _ADDED = {"singular": False, "doubt": Doubt.UNCHECKED, "seconds": 0}
+# No released format has the state of `Sparse`, for which zeros mean no damping.
+_DAMPING = "preconditioner.damping."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Format:
         """The leaves of the loop's state that stands for one with these of today's flat names."""
         held: dict[str, list[str]] = {name: [] for name in self.paths.values()}
         places = {name: name for name in held}
-        for name in names:
+        for name in (name for name in names if not name.startswith(_DAMPING)):
             if not schema.is_working(name) and schema.name_of(name, places):
                 held[max((p for p in held if f"{name}.".startswith(f"{p}.")), key=len)].append(name)
         held |= {name: [name] for name in self.working}
@@ -151,7 +153,7 @@ def cast(version: int, mould: Mould, stored: dict[str, Any]) -> tuple[Named, boo
         mould.check(stored, mould.slots())
         return mould.cast(stored), False
 
-    added = _ADDED | dict.fromkeys(working, 0)
+    added = _ADDED | dict.fromkeys([*working, *(n for n in like if n.startswith(_DAMPING))], 0)
     arrays = {
         n: np.full(like[n].shape, value, like[n].dtype) for n, value in added.items()
     } | arrays

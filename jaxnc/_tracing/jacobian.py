@@ -19,7 +19,7 @@ from jax.extend import core
 from jaxnc._checks import is_traced
 from jaxnc._linalg import backend, placement, precision, vectors
 from jaxnc._linalg.damped import gram
-from jaxnc._linalg.vectors import Vector
+from jaxnc._linalg.vectors import LinearMap, Vector
 from jaxnc._tracing import chunks, flops, graph, powers, robust, rows, squares
 from jaxnc._tracing.graph import Atom
 from jaxnc._tracing.mesh import under_mesh_of
@@ -184,6 +184,7 @@ class Residuals:
         self.n = sum(v.aval.size for v in jaxpr.invars[-arrays_in_x:])
         self.dtype = jaxpr.invars[-1].aval.dtype
         self.x_is_sharded = any(any(v.aval.sharding.spec) for v in jaxpr.invars[-arrays_in_x:])
+        self.is_robust = loss is not None
         self.m = sum(result.aval.size for result in results)
 
     def __call__(self, inputs: Sequence[Array], x: Vector) -> list[Array]:
@@ -210,6 +211,20 @@ class Residuals:
         grams = [_compiled(block.gram)(inputs, x) for block in self._usable_blocks]
         return sum(grams, start=jnp.zeros((self.n, self.n), x[0].dtype))
 
+    def linearised(self, inputs: Sequence[Array], x: Vector) -> tuple[Vector, LinearMap, LinearMap]:
+        """The residuals, v -> Jv and w -> J'w, without weights. Only reverse mode is needed."""
+        parts, pull_back = jax.vjp(functools.partial(self, inputs), x)
+        push_forward = jax.vjp(pull_back, parts)[1]
+        return parts, lambda v: push_forward((v,))[0], lambda w: pull_back(w)[0]
+
+    def gram_product(self, inputs: Sequence[Array], x: Vector) -> LinearMap:
+        """v -> J'Jv, without J."""
+        parts, forward, backward = self.linearised(inputs, x)
+        weights: list[Any] = [1] * len(parts)
+        if (found := self.robust_loss(inputs, x)) is not None:
+            weights = [found[0].slope(robust.square(part, found[1])) for part in parts]
+        return lambda v: backward(vectors.times(weights, forward(v)))
+
     def matrix(self, inputs: Sequence[Array], x: Vector) -> Array:
         """J, with its rows in no particular order."""
         matrices = [_compiled(block.matrix)(inputs, x) for block in self._usable_blocks]
@@ -228,6 +243,13 @@ class Residuals:
     def has_jacobian(self) -> bool:
         """False if the trace cannot be differentiated, though the function itself can."""
         return self._blocks is not None
+
+    @functools.cached_property
+    def has_products(self) -> bool:
+        """The same, for `gram_product`."""
+        types = [v.aval for v in self._jaxpr.invars]
+        inputs, x = types[: -self._arrays_in_x], types[-self._arrays_in_x :]
+        return _works(lambda inputs, x: self.gram_product(inputs, x)(x), self._jaxpr, inputs, x)
 
     @property
     def least_flops(self) -> float:
@@ -295,7 +317,7 @@ class Residuals:
         inputs, x = types[: -self._arrays_in_x], types[-self._arrays_in_x :]
         chosen = []
         for block in self._groups:
-            working = (way for way in _ways(block) if _works(way, inputs, x))
+            working = (way for way in _ways(block) if _works(way.gram, way.jaxpr, inputs, x))
             if (way := next(working, None)) is None:
                 return None
             chosen.append(way)
@@ -352,10 +374,10 @@ def _compiled(function: Callable[..., Array]) -> Any:
     return jax.jit(lambda *operands: under_mesh_of(operands, precise)(*operands))
 
 
-def _works(block: _Block, inputs: list[Any], x: list[Any]) -> bool:
+def _works(function: Callable[..., Any], jaxpr: Any, inputs: list[Any], x: list[Any]) -> bool:
     try:
-        traced = _compiled(block.gram).trace(inputs, x)
-        if uses(block.jaxpr, "custom_vjp_call"):
+        traced = _compiled(function).trace(inputs, x)
+        if uses(jaxpr, "custom_vjp_call"):
             traced.lower()  # some libraries refuse no earlier than this
     except Exception:  # each library refuses with a type of its own
         return False

@@ -72,6 +72,8 @@ The `"sparse"` suite is for `preconditioners.Sparse`. All but the last two take 
 - `pendulum` (5,100): a swing-up by collocation, with the dynamics as a penalty.
 - `plate` (4,096): a clamped plate under compression, from a saddle.
 - `condensate` (4,096): Ginzburg and Landau's energy in a cube, from a saddle.
+- `city` (6,000) and `spiral` (3,000): pose graphs with many loops, from starts that have drifted.
+  Each `fun` is a `sum_of_squares`.
 - `pose_graph` (4,800): four laps of a robot in the plane, with its poses numbered at random.
 - `smoother` (4,002): an oscillator's path, and two parameters that touch all of it.
 

@@ -1,7 +1,8 @@
-"""Ill-conditioned losses with sparse Hessians, on chains, meshes and a graph."""
+"""Ill-conditioned losses with sparse Hessians, on chains, meshes and graphs."""
 
 import itertools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,13 @@ from jax import Array
 from jaxnc.problems._data import generator
 from jaxnc.problems._definition import Definition, Sizes, of_one_size
 
+# From a number of steps to the true poses, and the pairs of them that close loops.
+Route = Callable[[int], tuple[np.ndarray, np.ndarray]]
+
 _LENGTH, _SQUEEZE = 30, 0.03  # of the strip, whose height is 1
 _GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5
 _LAPS, _POSES_PER_LAP = 4, 400
+_NOISE = np.array([0.05, 0.05, 0.02])  # of a measured pose in the city or the spiral
 _TIMES, _TIME_STEP = 2000, 0.02
 
 
@@ -95,6 +100,65 @@ def _laps() -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     return poses, (numbers[first], numbers[second], seen)
 
 
+def pose_errors(poses: Array, first: Array, second: Array, seen: Array) -> Array:
+    """The residuals of a pose graph, in units of the noise. Pose 0 is the origin, and is fixed."""
+    poses = jnp.pad(poses, ((1, 0), (0, 0)))
+    errors = _relative(poses[first], poses[second]) - seen
+    turns = jnp.arctan2(jnp.sin(errors[:, 2:]), jnp.cos(errors[:, 2:]))
+    return jnp.concatenate([errors[:, :2], turns], 1) / _NOISE
+
+
+def _city(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A random walk along the streets of a square grid. A return to a place closes a loop."""
+    rng, side = generator(), 4 * math.isqrt(count // 64 + 1)
+    places, turns, last, loops = [0j], [], {0j: 0}, []
+    heading = 1 + 0j
+    for k in range(1, count + 1):
+        places.append(place := places[-1] + heading)
+        if place in last:
+            loops.append((last[place], k))
+        last[place] = k
+        ways = [1] if place.real % 4 or place.imag % 4 else rng.permutation([1, 1j, -1j])
+        ends = ((way, place + heading * way) for way in ways)
+        turns.append(next(way for way, end in ends if max(abs(end.real), abs(end.imag)) <= side))
+        heading *= turns[-1]
+    headings = np.cumsum([0, *np.angle(turns)])
+    return np.stack([np.real(places), np.imag(places), headings], 1), np.array(loops, int)
+
+
+def _spiral(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Laps that widen. Every second pose sees the one beside it on the lap before."""
+    lap = 2 * math.isqrt(count)
+    angles = 2 * np.pi * np.arange(count + 1) / lap
+    places = (lap + angles) / (2 * np.pi) * np.exp(1j * angles) / 1j
+    earlier = np.arange(0, count + 1 - lap, 2)
+    return np.stack([places.real, places.imag, angles], 1), np.stack([earlier, earlier + lap], 1)
+
+
+def _surveyed(route: Route, n: int) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """The poses by dead reckoning along a route, and the measurements."""
+    poses, loops = route(count := n // 3)
+    steps = np.arange(count)[:, None] + [0, 1]
+    first, second = np.concatenate([steps, loops.reshape(-1, 2)]).T
+    dx, dy, turns = (poses[second] - poses[first]).T
+    moves = (dx + 1j * dy) * np.exp(-1j * poses[first, 2])
+    seen = generator().normal(np.stack([moves.real, moves.imag, turns], 1), _NOISE)
+    headings = np.cumsum([0, *seen[:count, 2]])
+    places = np.cumsum((seen[:count, :2] @ [1, 1j]) * np.exp(1j * headings[:-1]))
+    return np.stack([places.real, places.imag, headings[1:]], 1), (first, second, seen)
+
+
+def _survey(route: Route, n: int) -> Definition:
+    return Definition(
+        pose_errors,
+        n,
+        lambda n, _: _surveyed(route, n)[0],
+        lambda n: _surveyed(route, n)[1],
+        sizes=Sizes("a multiple of 3", 1, lambda k: 3 * k),
+        squares=True,
+    )
+
+
 def smoother(x: dict[str, Array], seen: Array) -> Array:
     """Van der Pol's oscillator, with an unknown damping and stiffness, seen with heavy tails."""
     (place, speed), (damping, stiffness) = x["path"].T, x["parameters"]
@@ -140,6 +204,8 @@ SUITE = {
         lambda n, _: np.zeros((round(math.cbrt(n)),) * 3),
         sizes=Sizes("a cube", 1, lambda k: k**3),
     ),
+    "city": _survey(_city, 6000),
+    "spiral": _survey(_spiral, 3000),
     "pose_graph": of_one_size(pose_graph, lambda _: _laps()[0], lambda: _laps()[1]),
     "smoother": of_one_size(smoother, _smoothed, lambda: (_oscillation(),)),
 }

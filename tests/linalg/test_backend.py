@@ -75,12 +75,12 @@ def test_a_batch_skips_a_branch_that_no_member_takes_and_copies_no_shared_data(n
     assert len(calls) == 1 and "3,7]" not in str(jax.make_jaxpr(batch)(x < 0, x, data))
 
 
-def test_an_outermost_program_returns_each_scalar_as_it_is():
+def test_a_whole_program_returns_each_scalar_as_it_is():
     def program(x):
         return {"sorted": jnp.sort(x), "n": jnp.int32(2**31 - 1), "yes": x[0] > 0, "nan": x[1]}
 
     x = jnp.array([1.5, jnp.nan, -jnp.inf], "float32")
-    result = jax.jit(lambda x: whole(program, x, outermost=True))(x)
+    result = jax.jit(lambda x: whole(program, x))(x)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b, strict=True), result, program(x))
 
 

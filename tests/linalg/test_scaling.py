@@ -30,7 +30,7 @@ def test_even_rows_are_scaled_alike_after_one_round():
     found = equilibrate(1e6 * GRAM)
     assert found.settled and not found.uneven and found.products == 4
     assert np.ptp(found.diagonal[0]) == 0
-    assert np.linalg.norm(1e6 * GRAM * found.diagonal[0] ** 2, 2) > scaling.LEAST_NORM
+    assert np.linalg.norm(1e6 * GRAM * found.diagonal[0] ** 2, 2) > 0.25
 
 
 def test_a_zero_row_is_reported_and_keeps_a_positive_scale():

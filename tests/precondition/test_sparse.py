@@ -1,7 +1,6 @@
 """`Sparse`: the analysis, which compiles no loop, and then a few whole solves."""
 
 import pickle
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 import jaxnc
 from jaxnc import problems
 from jaxnc._api.hessian_tools import shared
+from jaxnc._tracing.sparsity import Detector
 from jaxnc.preconditioners import Sparse
 
 N = 40
@@ -55,25 +55,37 @@ def looped(x, links):
     ],
     ids=["indices", "jit", "computed", "from-floats", "segments", "squares"],
 )
-def test_the_detected_pattern_is_that_of_the_hessian(fun, args, asdex):
+def test_the_detected_pattern_is_that_of_the_hessian(fun, args):
     x = jnp.asarray(np.random.default_rng(0).normal(size=N))
     expected = (jax.jit(jax.hessian(fun))(x, *args) != 0) | np.eye(N, dtype=bool)
     np.testing.assert_array_equal(entries_of(fun, jnp.zeros(N), args), expected)
 
 
-def test_indices_that_enter_a_loop_lose_no_entry(asdex):
-    assert entries_of(looped, jnp.zeros(N), (LINKS,))[tuple(LINKS.T)].all()
+@pytest.mark.parametrize(
+    ("fun", "message"),
+    [
+        (lambda x: looped(x, np.arange(len(x)).reshape(-1, 2)), "a long loop.*vmap.*pattern="),
+        (lambda x: jnp.sum(x[jnp.argsort(x)] ** 4), "indices that vary with x.*pattern="),
+        (lambda x: jnp.sum(jax.lax.reduce_window(x, 0.0, jax.lax.add, (2,), (1,)) ** 4), "window"),
+        (lambda x: jnp.sum((x[:8000] - x[:8000].mean()) ** 4) + x @ x, 'own mean.*"auto"'),
+    ],
+)
+def test_a_pattern_too_large_to_list_is_refused_with_its_cause(fun, message):
+    with pytest.raises(ValueError, match=message):
+        analysed(fun, jnp.zeros(30_000))
 
 
-@pytest.mark.parametrize("fun", [looped, lambda x, _: jnp.sum(x[jnp.argsort(x)] ** 4)])
-def test_indices_that_asdex_cannot_follow_are_refused_in_a_large_problem(fun):
-    with pytest.raises(ValueError, match=r"inside a loop, or at places that vary.*pattern="):
-        analysed(fun, jnp.zeros(50_000), (LINKS,))
+def test_a_detected_pattern_is_checked_at_the_start():
+    def hvp(x, v):
+        return v + jnp.roll(v, 1) + jnp.roll(v, -1)
+
+    with pytest.raises(ValueError, match=r"cannot detect.*in 40 rows.*pattern="):
+        analysed(lambda x: x @ x, jnp.zeros(N), hvp=hvp)
 
 
-def test_detection_runs_once_for_a_program_and_its_indices(monkeypatch, asdex):
-    calls, detect = [], asdex.jacobian_sparsity
-    monkeypatch.setattr(asdex, "jacobian_sparsity", lambda *a: calls.append(1) or detect(*a))
+def test_detection_runs_once_for_a_program_and_its_indices(monkeypatch):
+    calls, detect = [], Detector._detected
+    monkeypatch.setattr(Detector, "_detected", lambda *a: calls.append(1) or detect(*a))
 
     def weighted(x, links, weights):
         return jnp.sum(weights * (x[links[:, 0]] * x[links[:, 1]]) ** 2)
@@ -88,7 +100,7 @@ def test_detection_runs_once_for_a_program_and_its_indices(monkeypatch, asdex):
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
-def test_under_jit_only_the_indices_must_be_known(convert, asdex):
+def test_under_jit_only_the_indices_must_be_known(convert):
     links = convert(LINKS)
 
     def closed(x, tilt, labels):
@@ -98,31 +110,6 @@ def test_under_jit_only_the_indices_must_be_known(convert, asdex):
     jax.jit(closed).trace(jnp.zeros(N), jnp.zeros(N), jnp.arange(N))
     with pytest.raises(ValueError, match=r"indexes with traced values.*pattern="):
         jax.jit(lambda links: analysed(wells, jnp.zeros(N), (links,))).trace(links)
-
-
-def test_an_operation_that_asdex_lacks_is_named(asdex):
-    with pytest.raises(ValueError, match=r"'fft'.*pattern="):
-        analysed(lambda x: jnp.sum(jnp.fft.fft(x).real ** 4), jnp.ones(8))
-
-
-def test_a_dense_hessian_is_refused_before_its_entries_are_listed():
-    with pytest.raises(ValueError, match="50,000 rows of about 50,000 entries"):
-        analysed(lambda x: jnp.sum((x - x.mean()) ** 4), jnp.linspace(0, 1, 50_000))
-
-
-def test_only_detection_needs_asdex(monkeypatch):
-    monkeypatch.setitem(sys.modules, "asdex", None)
-    assert analysed(wells, jnp.zeros(N), (LINKS,), Sparse(CHAIN)).structure.products == 3
-    with pytest.raises(ImportError, match=r"pip install asdex.*\[sparse\]"):
-        analysed(lambda x: jnp.sum(jnp.cosh(x)), jnp.zeros(3))
-
-
-def test_an_asdex_that_does_not_import_is_not_called_missing(monkeypatch, tmp_path):
-    (tmp_path / "asdex.py").write_text("from jax import something_private")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.delitem(sys.modules, "asdex", raising=False)
-    with pytest.raises(ValueError, match=r"does not import with JAX.*pattern="):
-        analysed(lambda x: jnp.sum(jnp.cosh(x)), jnp.zeros(3))
 
 
 def test_a_pattern_may_have_any_sparse_form_and_is_copied():
@@ -135,7 +122,7 @@ def test_a_pattern_may_have_any_sparse_form_and_is_copied():
 
 
 def test_a_pattern_is_in_the_order_of_ravel_pytree():
-    x0 = {"a": jnp.arange(2), "b": jnp.ones(2, complex), "c": True, "d": jnp.ones(2)}
+    x0 = {"a": jnp.arange(2), "b": jnp.ones(2, complex), "c": np.array(3), "d": jnp.ones(2)}
     assert len(ravel_pytree(x0)[0]) == 7
     kind = Sparse(scipy.sparse.coo_array(([1], ([3], [5])), (7, 7)))
     found = entries_of(lambda x: jnp.abs(x["b"][1] - x["d"][0]) ** 2, x0, kind=kind)
@@ -169,11 +156,11 @@ def test_a_pattern_is_checked_again_for_new_indices():
 
 
 @pytest.mark.parametrize("detected", [False, True])
-def test_a_run_leaves_a_saddle_and_resumes_from_a_checkpoint(detected, tmp_path, request):
+def test_a_run_leaves_a_saddle_and_resumes_from_a_checkpoint(detected, tmp_path):
     problem, grid = problems.get("plate", 64), np.argwhere(np.ones((8, 8)))
     fun, x0 = problem.fun, problem.x0
     given = Sparse(scipy.sparse.coo_array(abs(grid[:, None] - grid).sum(-1) <= 2))
-    kind = Sparse() if detected and request.getfixturevalue("asdex") else given
+    kind = Sparse() if detected else given
     result = jaxnc.minimize(fun, x0, preconditioner=kind)
     assert result.certified and result.preconditioner == "sparse" and result.nit <= 10
     least = np.linalg.eigvalsh(jax.jit(jax.hessian(fun))(result.x).reshape(64, 64))[0]
@@ -204,6 +191,16 @@ def test_a_mesh_with_free_rigid_motions_ends_as_a_singular_success():
     assert result.singular and not result.certified and result.nhev < 1000
     assert -1e-10 < result.curvature_bound <= 0 and "singular" in result.message
     assert np.abs(result.x.mean(0) - x0.mean(0)).max() < 0.1
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1"])
+def test_a_pose_graph_that_has_drifted_takes_few_steps(loss):
+    problem = problems.get("city", 450)
+    fun = jaxnc.sum_of_squares(problem.fun.residual, loss=loss)
+    result = jaxnc.minimize(fun, problem.x0, problem.args, preconditioner=Sparse())
+    # The noise is whitened, so twice the loss is about the number of spare residuals.
+    spare = 3 * len(problem.args[0]) - 450
+    assert result.certified and result.nit <= 25 and spare / 4 < result.fun < 0.75 * spare
 
 
 def test_a_batch_with_bounds_in_float32_and_the_derivatives_of_its_solutions(monkeypatch):

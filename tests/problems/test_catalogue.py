@@ -81,5 +81,5 @@ def test_only_some_problems_have_a_version_for_an_accelerator():
 
 def test_no_two_suites_share_a_name():
     suites = ["cute", "small", "learning", "tuning", "untuned", "large", "bounded", "sparse"]
-    assert [len(problems.names(suite)) for suite in suites] == [34, 20, 5, 5, 5, 5, 7, 7]
-    assert len({name.lower() for suite in suites for name in problems.names(suite)}) == 88
+    assert [len(problems.names(suite)) for suite in suites] == [34, 20, 5, 5, 5, 5, 7, 9]
+    assert len({name.lower() for suite in suites for name in problems.names(suite)}) == 90

@@ -8,7 +8,7 @@ import pytest
 from jaxnc import problems
 
 SIZES = {"phase_field": 2000, "strip": 6578, "pendulum": 5100, "plate": 4096, "condensate": 4096}
-SIZES |= {"pose_graph": 4800, "smoother": 4002}
+SIZES |= {"city": 6000, "spiral": 3000, "pose_graph": 4800, "smoother": 4002}
 
 
 def test_the_sizes_are_as_described():

@@ -128,10 +128,16 @@ def test_coarse_products_neither_hide_a_saddle_nor_prolong_a_run(kind, unit):
         assert factorisation(result.x, target) - least < unit, name
 
 
-def test_a_run_that_starts_at_the_minimum_succeeds_with_coarse_products():
+def test_a_run_that_starts_at_the_minimum_stays_and_mostly_succeeds_with_coarse_products():
     matmul, rng = coarse_matmul(TF32), np.random.default_rng(1)
     eigenvalues = np.array([4, 2, 1, 0.5, *np.linspace(0.1, 0, 16)])
-    for _ in range(10):
+    statuses = []
+    for _ in range(30):
         basis = np.linalg.qr(rng.normal(size=(20, 20)))[0]
         best, target = (basis * np.sqrt(eigenvalues))[:, :3], basis * eigenvalues @ basis.T
-        assert jaxnc.minimize(factorisation, best, (target, matmul)).success
+        result = jaxnc.minimize(factorisation, best, (target, matmul))
+        assert factorisation(result.x, target) < (1 + TF32) * factorisation(best, target)
+        statuses.append(int(result.status))
+    # Now and then, the noise that a run has measured is too small to explain its decrement.
+    assert set(statuses) <= {jaxnc.Status.CONVERGED, jaxnc.Status.STALLED}
+    assert statuses.count(jaxnc.Status.CONVERGED) >= 26

@@ -17,6 +17,7 @@ import jaxnc
 from jaxnc import checkpoint
 from jaxnc._linalg.space import Space
 from jaxnc._method.method import PRESETS
+from jaxnc._method.state import LAYOUT
 from jaxnc._storage import folder, stamping
 from jaxnc.preconditioners import Dense, LimitedMemory
 from tests.checkpoints import write
@@ -231,6 +232,7 @@ def test_a_batch_opens_under_any_other_joining(tmp_path):
     stamp = stamping.stamp_of(PRESETS["adaptive"], LimitedMemory(2), first._labels.layout)
     stamp = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), stamp)
     first = dataclasses.replace(scrambled(jax.tree.map(jnp.zeros_like, first)), _stamp=stamp)
+    first = first._with(first._iterate._replace(layout=jnp.full(2, LAYOUT)))
     checkpoint.save(tmp_path, first)
     state = checkpoint.restore(tmp_path, blank(1, 0, 0, 0, 1))
     for apart in [(0, 0, 0, 0, 0), (1, 1, 1, 1, 1), (0, 0, 1, 0, 0)]:

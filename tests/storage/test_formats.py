@@ -97,6 +97,10 @@ def assert_holds(state, leaves):
     arrays = schema.flat(arrays_of(state))
     chex.assert_trees_all_equal({name: arrays[name] for name in stored}, stored)
     added = {name for name in arrays.keys() - stored.keys() if not is_working(name)}
+    if leaves["_stamp.format"].max() < 4:  # then `Sparse` had no state
+        damping = {name for name in added if name.startswith("preconditioner.damping.")}
+        assert not any(np.any(arrays[name]) for name in damping)
+        added -= damping
     if leaves["_stamp.format"].max() == 2:
         assert added == {"doubt", "seconds"} and np.all(arrays["doubt"] == Doubt.UNCHECKED)
     else:

@@ -65,13 +65,15 @@ def test_watching_a_run_compiles_no_loop():
     def solve(**options):
         return jaxnc.minimize(lambda x: jnp.sum((x**2 - 3) ** 2), X0, **options)
 
-    plain, records = solve(), []
+    with compilations() as seen:
+        plain, records = solve(), []
+    assert "jit(whole)" in [details["fun_name"] for details in seen]
     with compilations() as seen:
         watched = solve(callback=records.append, progress=True)
     assert "jit(whole)" not in [details["fun_name"] for details in seen]
     with compilations() as seen:
         kept = solve(history=True)
-    assert [details["fun_name"] for details in seen].count("jit(whole)") == 1  # the start's
+    assert "jit(whole)" not in [details["fun_name"] for details in seen]
     assert plain.fun == watched.fun == kept.fun and plain.cost == watched.cost == kept.cost
     assert list(kept.history.fun[: kept.nit]) == [record.fun for record in records]
 

@@ -52,6 +52,7 @@ class Program:
                 for name in _called(branch)
                 if self._runs(name, scope)
                 for line in self._lines(name, through_fusions=True)
+                if "jit(value_and_grad)" not in line  # the loss keeps the precision that it chose
             )
         )
         return sum(bool(_MATRIX_PRODUCT.search(x)) and "highest" not in x.lower() for x in lines)

@@ -11,11 +11,13 @@ from jax import Array
 from jaxnc import _checks
 from jaxnc._api import bounds as box_option
 from jaxnc._api.bounds import Bounds
-from jaxnc._api.hessian_tools import flat, sandwich, shared
+from jaxnc._api.hessian_tools import flat, sandwich, shared, sparse_errors
+from jaxnc._api.hessian_tools.sparse_errors import SparseFit
 from jaxnc._linalg import blocks, inverse, vectors
 from jaxnc._linalg.inverse import Factors
 from jaxnc._linalg.precision import highest
 from jaxnc._linalg.vectors import Vector
+from jaxnc._precondition.sparse import Sparse
 from jaxnc._tracing import powers
 from jaxnc._tracing.derivatives import Box
 from jaxnc._tracing.jacobian import Residuals, residuals_of
@@ -24,7 +26,11 @@ from jaxnc._tracing.parameters import Layout, PyTree, refuse_derivatives
 
 _MATRICES_STORED = 6
 _JACOBIANS_STORED = 3
-_NEAR = 0.1  # standard errors: a point that is this close to a minimum stands for it
+_FACTORS_STORED, _FACTORS_FOR_SANDWICH = 8, 32
+_NO_JACOBIAN = (
+    "JAX cannot give the Jacobian of these residuals. If a custom derivative rule closes over a "
+    "traced value, pass that value to the rule as an argument."
+)
 
 
 class _Fit(NamedTuple):
@@ -52,7 +58,8 @@ class Covariance:
 
     Attributes:
         matrix: The covariance, in the order of `ravel_pytree(x)`. Fixed leaves have no rows, and a
-            complex leaf has its real parts and then its imaginary parts.
+            complex leaf has its real parts and then its imaginary parts. It is None with
+            `Sparse()`, since it would be dense.
         standard_errors: The square roots of its diagonal, like `x`. An entry that the data do not
             determine has inf, and one that is held on a bound has 0. All others are NaN if H has a
             negative eigenvalue, or if `x`, H or the gradient is not finite.
@@ -60,10 +67,10 @@ class Covariance:
             It does not test the gradient, so it does not show that `x` is a minimum.
     """
 
-    matrix: Array
+    matrix: Array | None
     standard_errors: Any
     positive_definite: Array
-    _fit: _Fit = dataclasses.field(repr=False)
+    _fit: _Fit | SparseFit = dataclasses.field(repr=False)
     _x: tuple[Vector, list[Array]] = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False, metadata={"static": True})
 
@@ -101,8 +108,12 @@ class Covariance:
         def flat_function(point: Array) -> Array:
             return flat.ravel(powers.with_finite_slopes(entries, vectors.unravel(point, x)))
 
-        gradients = highest(_jacobian, flat_function, flat.ravel(x))
-        errors = shared.compiled(_errors_along)(self._fit, gradients)
+        if isinstance(self._fit, SparseFit):
+            value, pull_back = highest(jax.vjp, flat_function, flat.ravel(x))
+            errors = shared.compiled(highest, sparse_errors.along)(self._fit, value, pull_back)
+        else:
+            gradients = highest(_jacobian, flat_function, flat.ravel(x))
+            errors = shared.compiled(_errors_along)(self._fit, gradients)
         return layout.merge_tangent(flat.unravel(errors, like), fixed)
 
 
@@ -116,6 +127,7 @@ def covariance(
     hvp: str | Callable[..., PyTree] = "auto",
     batch_size: int = shared.BATCH_SIZE,
     max_bytes: int = shared.MAX_BYTES,
+    preconditioner: Sparse | None = None,
 ) -> Covariance:
     """The covariance of the parameters `x` that minimise `fun`.
 
@@ -136,6 +148,7 @@ def covariance(
         hvp: As for `minimize`. A `sum_of_squares` needs none.
         batch_size: The most Hessian-vector products to make at once.
         max_bytes: A request that would store more than about this much is refused.
+        preconditioner: `Sparse()` takes the errors from a sparse factor, and forms no `matrix`.
 
     Returns:
         `.matrix`, `.standard_errors`, `.positive_definite` and `.standard_errors_of(function)`.
@@ -155,7 +168,12 @@ def covariance(
     _checks.flag("absolute_sigma", absolute_sigma)
     box = _box(bounds, layout, point)
     n, batch_size = vectors.size(point), shared.static_count("batch_size", batch_size)
-    stored, remedy = _MATRICES_STORED * n**2, "Compute single columns with jaxnc.inverse_hvp"
+    if preconditioner is not None:
+        return _sparse(
+            preconditioner, fun, layout, point, frozen, args, hvp, box, absolute_sigma, max_bytes
+        )
+    stored = _MATRICES_STORED * n**2
+    remedy = "Pass preconditioner=Sparse(), compute single columns with jaxnc.inverse_hvp"
     shared.check_memory(f"The covariance of {n:,} variables", stored, layout, max_bytes, remedy)
     objective, inputs, *_ = shared.stage_hessian(fun, layout, point, frozen, args, hvp)
     if (residuals := residuals_of(objective)) is not None:
@@ -165,10 +183,7 @@ def covariance(
         stored += _JACOBIANS_STORED * residuals.m * n
         shared.check_memory(what, stored, layout, max_bytes, remedy)
         if not residuals.has_jacobian:
-            raise TypeError(
-                "JAX cannot give the Jacobian of these residuals. If a custom derivative rule "
-                "closes over a traced value, pass that value to the rule as an argument."
-            )
+            raise TypeError(_NO_JACOBIAN)
         solve = shared.compiled(
             highest, _of_squares, residuals, objective.eps, bool(absolute_sigma)
         )
@@ -186,6 +201,42 @@ def covariance(
         _x=(point, frozen),
         _layout=layout,
     )
+
+
+def _sparse(
+    kind: Sparse,
+    fun: Callable[..., Array],
+    layout: Layout,
+    x: Vector,
+    frozen: list[Array],
+    args: tuple[Any, ...],
+    hvp: Any,
+    box: Box | None,
+    absolute_sigma: bool,
+    max_bytes: int,
+) -> Covariance:
+    if not isinstance(kind, Sparse):
+        raise TypeError(
+            f"preconditioner must be None or jaxnc.preconditioners.Sparse(), but it is {kind!r}."
+        )
+    objective, inputs, *_ = shared.stage_hessian(fun, layout, x, frozen, args, hvp)
+    structure = kind._analysis(objective, inputs, layout, x, box).structure
+    what = f"The sparse covariance with a bandwidth of {structure.bandwidth:,}"
+    residuals = residuals_of(objective)
+    factors = _FACTORS_FOR_SANDWICH if residuals and residuals.is_robust else _FACTORS_STORED
+    stored, remedy = factors * structure.factor_size, "Fit fewer parameters at once"
+    shared.check_memory(what, stored, layout, max_bytes, remedy)
+    if residuals is None:
+        solve = shared.compiled(highest, sparse_errors.of_likelihood, structure, objective)
+    elif residuals.has_products:
+        options = structure, residuals, objective.eps, bool(absolute_sigma)
+        solve = shared.compiled(highest, sparse_errors.of_squares, *options)
+    else:
+        raise TypeError(_NO_JACOBIAN)
+    inputs, x, box = refuse_derivatives((inputs, x, box), shared.no_derivative("covariance"))
+    fit, errors = solve(inputs, x, box, _held(x, box), _is_valid(x, box))
+    errors = layout.merge_tangent(vectors.unravel(errors, x), frozen)
+    return Covariance(None, errors, fit.definite, _fit=fit, _x=(x, frozen), _layout=layout)
 
 
 def _box(bounds: Bounds, layout: Layout, x: Vector) -> Box | None:
@@ -264,7 +315,7 @@ def _of_likelihood(
     step = jnp.where(held, 0, inverse.solve(factors, gradient))
     there = here - step if box is None else jnp.clip(here - step, *map(vectors.ravel, box))
     change = jnp.abs(inverse.values_of(hessian(there), factors) - factors.values)
-    near = jnp.abs(jnp.sum(gradient * step)) < _NEAR**2
+    near = jnp.abs(jnp.sum(gradient * step)) < shared.NEAR**2
     small = jnp.abs(factors.values) < objective.eps ** (1 / 4)
     doubtful = near & small & jnp.isfinite(change)
     errors = jnp.maximum(factors.errors, jnp.where(doubtful, 2 * change, 0))
@@ -274,10 +325,13 @@ def _of_likelihood(
 
 def _if_valid(factors: Factors, x: Vector, box: Box | None, misfit: Array) -> Factors:
     """A linear model has a finite H even where its parameters or its data are NaN."""
-    valid = jnp.isfinite(flat.ravel(x)).all() & jnp.isfinite(misfit).all()
-    if box is not None:
-        valid &= ~_is_outside(x, box)
+    valid = _is_valid(x, box) & jnp.isfinite(misfit).all()
     return factors._replace(values=jnp.where(valid, factors.values, jnp.nan))
+
+
+def _is_valid(x: Vector, box: Box | None) -> Array:
+    finite = jnp.isfinite(flat.ravel(x)).all()
+    return finite if box is None else finite & ~_is_outside(x, box)
 
 
 def _found(fit: _Fit, x: Vector) -> _Found:

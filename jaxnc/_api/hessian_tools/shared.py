@@ -20,6 +20,7 @@ BATCH_SIZE = 32
 MAX_BYTES = 2**32
 # Up to this size, the whole matrix takes fewer products than an iteration usually does.
 SMALL = 1024
+NEAR = 0.1  # standard errors: a point that is this close to a minimum stands for it
 _MOST_PRODUCTS = 100_000
 
 
