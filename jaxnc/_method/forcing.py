@@ -18,7 +18,6 @@ _GOOD_RATIO = 0.7  # the model holds if the actual reduction is this share of th
 _FORCING_PER_ERROR = 3  # loosens the first choice of Eisenstat and Walker (1996)
 _SHARE_OF_GTOL = 0.8  # CG need not take its residual any lower
 _LEAST_FORCING = 10  # in eps; rounding keeps the residual above this
-_NEAR_TOLERANCE = 100
 _RADIUS_GROWTH = 4
 _WAIT_PER_ITERATION = 16  # so that failed turns of Newton's step take about an eighth of the work
 _WAIT_FOR_SCALING = 200  # iterations of CG; bad scaling may be why it takes so many
@@ -97,7 +96,7 @@ def first_alpha(
 def updated(
     control: StepControl,
     report: Report,
-    tolerance: Array,
+    worth_more_cg: Array,
     uses_cg: bool,
     by_metric: bool,
     sized: bool,
@@ -111,7 +110,7 @@ def updated(
     new = control._replace(radius=jnp.maximum(control.radius, _RADIUS_GROWTH * search.length))
     if uses_cg:
         new = vectors.select(
-            found.iterations > 0, _after_cg(new, report, held, tolerance, bounded), new
+            found.iterations > 0, _after_cg(new, report, held, worth_more_cg, bounded), new
         )
 
     # `verify` keeps its turn while its model holds, and its steps have what the descent's lack.
@@ -132,11 +131,10 @@ def updated(
 
 
 def _after_cg(
-    control: StepControl, report: Report, held: Array, tolerance: Array, bounded: bool
+    control: StepControl, report: Report, held: Array, worth_more_cg: Array, bounded: bool
 ) -> StepControl:
     found, limit, fall = report.found, control.cg_limit, report.grad_norm / report.old_grad_norm
-    # Close to the tolerance, a longer solve would gain nothing that matters.
-    grows = (found.iterations >= limit) & (report.search.reduction > _NEAR_TOLERANCE * tolerance)
+    grows = (found.iterations >= limit) & (report.search.reduction > worth_more_cg)
     grown = jnp.where(grows, jnp.minimum(_LIMIT_GROWTH * limit, CG_CAP), limit)
     comparable = held & (report.search.alpha == 1) & (found.residual < jnp.inf)
     if bounded:  # CG has done too much if the new face leaves more of g than CG left of the old

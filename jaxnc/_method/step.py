@@ -120,7 +120,9 @@ def _learned(
     control = forcing.updated(
         forcing.with_bb_step(new.control, w, y) if parts.box else new.control,
         report,
-        stopping.least_progress(new.progress, new.point.fun, parts.limits, parts.eps),
+        stopping.worth_more_cg(
+            new.progress, new.point.fun, report.found.iterations, parts.limits, parts.eps
+        ),
         uses_cg=not (parts.step_factorisation or (parts.by_metric and parts.factorisation)),
         by_metric=parts.by_metric,
         sized=kind._sizes_its_steps,

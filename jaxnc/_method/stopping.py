@@ -16,6 +16,7 @@ _IDLE_LIMIT, _IDLE_PER_SHORT_STEP = 40, 10
 # A window is long enough for a slow escape from a saddle to show.
 _WINDOW_HALF_COST, _WINDOW_STEPS, _SLOW_WINDOWS = 400, 20, 2
 _LONG_RUN_HALF_COST, _LONG_RUN_SHARE, _STEEP_FALL = 20_000, 1e-4, 10
+_NEAR_TOLERANCE = 100
 _VANISHED = 1e-8  # of the greatest |g|
 
 
@@ -128,6 +129,16 @@ def tolerance(progress: Progress, fun: Array, limits: Limits, eps: float) -> Arr
     """A reduction of f that is too small to matter."""
     least = least_progress(progress, fun, limits, eps)
     return least if limits.ftol is None else jnp.maximum(least, limits.ftol * scale(progress, fun))
+
+
+def worth_more_cg(progress: Progress, fun: Array, work: Array, limits: Limits, eps: float) -> Array:
+    """If this `work` of CG has reduced f by less, more would gain nothing that matters."""
+    near = _NEAR_TOLERANCE * least_progress(progress, fun, limits, eps)
+    if limits.ftol is None:
+        return near
+    # A short solve gains little even far from the minimum.
+    multiple = jnp.minimum((work.astype(near.dtype) / 4) ** 2, _NEAR_TOLERANCE)
+    return jnp.maximum(near, multiple * tolerance(progress, fun, limits, eps))
 
 
 def noise(progress: Progress, fun: Array, eps: float) -> Array:

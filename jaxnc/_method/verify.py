@@ -125,7 +125,10 @@ def verify(parts: Parts, state: LoopState, last_resort: Array, cost_left: Array)
     check = Check.none(x)
     if parts.plan.method.check_curvature:
         terms = stopping.terms(fun, state.first_fun, noise.dtype)
-        nearly = last_resort & (decrement <= stopping.SLIGHT * terms) & (limits.gtol is None)
+        # At a singular start, the rounding of g alone can make the decrement vast.
+        linear = jnp.where(progress.gained <= noise, state.grad_norm * vectors.norm(x), jnp.inf)
+        nearly = jnp.fmin(decrement, linear) <= stopping.SLIGHT * terms
+        nearly &= last_resort & (limits.gtol is None)
         check = backend.branch(
             (passed | nearly) & ~newton.cut_short,
             lambda: _checked(parts, state, hessian, tolerance, degenerate),
